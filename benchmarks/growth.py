@@ -12,7 +12,7 @@ import harness
 from benchmarks.estimates import monte_carlo
 from benchmarks.measure import Row, isolated
 from harness.report.export import write_report
-from harness.report.runs import RunRecord
+from harness.results.record import RunRecord
 
 _SLACK = 1.5
 

@@ -9,7 +9,7 @@ import torch
 
 import harness
 from benchmarks.measure import Row, best_of
-from harness.denoisers.transformers_model import library, locate
+from harness.models.loading import library, locate
 
 _VOCABULARY, _BATCH, _LENGTH, _STEPS = 50_258, 4, 128, 8
 _CHAINS = 16

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from harness.catalog import load_plugins, make
+    from harness.common.errors import HarnessError
     from harness.conformance.kit import check_planner
     from harness.core.choices import Choices
     from harness.core.component import option
     from harness.core.denoiser import Denoiser
     from harness.core.distributions import Categorical
-    from harness.core.errors import HarnessError
-    from harness.core.estimator import Estimator
     from harness.core.planner import Planner, ScorePlanner
-    from harness.core.quantity import Quantity
-    from harness.core.ranking import TIE_TOLERANCE
     from harness.core.registry import register
-    from harness.core.result import Result
     from harness.core.schedule import RandomSchedule, Schedule
     from harness.core.step import Step
     from harness.core.target import Space, Target
+    from harness.core.ties import TIE_TOLERANCE
     from harness.denoisers.wrapped import wrap
+    from harness.estimators.contract import Estimator
     from harness.evaluation import evaluate, profile, sample
+    from harness.results.quantity import Quantity
+    from harness.results.result import Result
     from harness.targets.exact import ExactTarget
     from harness.targets.records import Records
     from harness.tracking.frames import load_runs
@@ -37,13 +37,13 @@ _HOMES = {
     "core.component": ("option",),
     "core.denoiser": ("Denoiser",),
     "core.distributions": ("Categorical",),
-    "core.errors": ("HarnessError",),
-    "core.estimator": ("Estimator",),
+    "common.errors": ("HarnessError",),
+    "estimators.contract": ("Estimator",),
     "core.planner": ("Planner", "ScorePlanner"),
-    "core.quantity": ("Quantity",),
-    "core.ranking": ("TIE_TOLERANCE",),
+    "results.quantity": ("Quantity",),
+    "core.ties": ("TIE_TOLERANCE",),
     "core.registry": ("register",),
-    "core.result": ("Result",),
+    "results.result": ("Result",),
     "core.schedule": ("RandomSchedule", "Schedule"),
     "core.step": ("Step",),
     "core.target": ("Space", "Target"),

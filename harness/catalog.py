@@ -17,10 +17,10 @@ from typing import Any
 
 import yaml
 
+from harness.common.errors import HarnessError
+from harness.common.files import digest, file_digest
+from harness.common.progress import LOG
 from harness.core.component import Component
-from harness.core.errors import HarnessError
-from harness.core.files import digest, file_digest
-from harness.core.progress import LOG
 from harness.core.registry import GROUPS, REGISTRY, Entry
 
 ENTRY_POINT_GROUP = "mdm_harness.plugins"
@@ -104,8 +104,8 @@ def conf_folder() -> Path:
 @cache
 def _load_installed() -> None:
     for package_name in (*(f"harness.{group}s" for group in GROUPS), "harness.plugins"):
-        for module in pkgutil.iter_modules(importlib.import_module(package_name).__path__):
-            file = Path(importlib.import_module(f"{package_name}.{module.name}").__file__ or "").resolve()
+        for module in pkgutil.walk_packages(importlib.import_module(package_name).__path__, f"{package_name}."):
+            file = Path(importlib.import_module(module.name).__file__ or "").resolve()
             if package_name == "harness.plugins":
                 _loaded[file] = file_digest(file)
     for file in sorted(conf_folder().glob("presets/*/*.yaml")):

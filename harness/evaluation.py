@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from harness.core.errors import HarnessError, Unavailable
-from harness.core.estimator import Problem
-from harness.core.journal import Journal
-from harness.core.profile import Profile, record_names
-from harness.core.progress import collect_notices, notify
-from harness.core.result import Result
+from harness.common.errors import HarnessError, Unavailable
+from harness.common.progress import collect_notices, notify
 from harness.estimators.bounds import check_bounds
+from harness.estimators.contract import Problem
+from harness.estimators.generate.samples import Sample, examples, generate
 from harness.estimators.unavailable import METRICS, complete
 from harness.profiling.analysis import analyse, asymptotics
 from harness.profiling.source import find_profile
+from harness.results.journal import Journal
+from harness.results.profile import Profile, record_names
+from harness.results.result import Result
 from harness.run import DEFAULTS, Run
-from harness.sampling import Sample, examples, generate
 from harness.schedules.curves import UniformSchedule
 
 DEFAULT_SAMPLE_COUNT = 16

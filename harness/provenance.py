@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from harness.core.files import digest
+from harness.common.files import digest
 
 _PACKAGE = Path(__file__).parent
 _LIBRARIES = ("mdm-harness", "torch", "numpy", "scipy", "transformers", "hydra-core", "mlflow")

@@ -10,26 +10,26 @@ import numpy as np
 import torch
 
 from harness import catalog
+from harness.common.errors import HarnessError
+from harness.common.files import digest, file_digest
+from harness.common.progress import notify
 from harness.core.component import Component, Options, option
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import TokenRule
-from harness.core.errors import HarnessError
-from harness.core.estimator import Estimator, Problem
-from harness.core.files import digest, file_digest
 from harness.core.planner import Planner
-from harness.core.profile import Profile
-from harness.core.progress import notify
 from harness.core.registry import GROUPS
-from harness.core.result import Result
-from harness.core.sampler import Sampler
 from harness.core.schedule import Schedule
 from harness.core.state import Given
 from harness.core.target import Request, Target
 from harness.denoisers.exact import ExactDenoiser
-from harness.estimators.matching import match_steps
+from harness.estimators.contract import Estimator, Problem
+from harness.estimators.match_steps import match_steps
 from harness.profiling.estimate import ProfileOptions
 from harness.profiling.source import find_profile
 from harness.provenance import source_digest, versions
+from harness.results.profile import Profile
+from harness.results.result import Result
+from harness.sampling.sampler import Sampler
 from harness.schedules.given import ExplicitSchedule
 
 DEFAULTS = {

@@ -10,6 +10,7 @@ for variable in ("MLFLOW_TRACKING_URI", "MDM_HARNESS_PLUGINS"):
 os.environ["OMP_NUM_THREADS"] = "1"
 
 pytest.register_assert_rewrite("tests.support")
+pytest_plugins = ["tests.cli.fixtures", "tests.report.fixtures"]
 
 
 @pytest.fixture(autouse=True)

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 import harness
-from harness.cli.receipt import Receipt, job_receipts
-from harness.core.journal import Journal
-from harness.core.profile import Profile
+from harness.results.journal import Journal
+from harness.results.profile import Profile
+from harness.sweeps.receipt import Receipt, job_receipts
 from tests.support import FIXTURES
 
 STORED = FIXTURES / "format_1"

@@ -17,13 +17,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from harness import catalog
-from harness.cli import overrides as arguments
-from harness.cli.job import Job
-from harness.cli.keys import register_with_hydra
 from harness.cli.planner_check import check
-from harness.cli.sweep import run_sweep
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.core.registry import GROUPS
+from harness.sweeps import overrides as arguments
+from harness.sweeps.job import Job
+from harness.sweeps.keys import register_with_hydra
+from harness.sweeps.sweep import run_sweep
 from harness.tracking.address import Address, TrackingOptions, hide_credentials
 
 # Hydra's decorator would do what is below, but it prints tracebacks and offers no hook for the end of a

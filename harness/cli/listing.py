@@ -8,12 +8,12 @@ from rich.table import Table
 from rich.text import Text
 
 from harness import catalog
-from harness.cli import overrides
-from harness.cli.keys import ALL_SECTIONS, TOP_LEVEL, defaults
-from harness.cli.output import console
+from harness.common.errors import HarnessError, suggest
 from harness.core.component import Options, plain, type_hints, type_name
-from harness.core.errors import HarnessError, suggest
 from harness.core.registry import GROUPS, REGISTRY, Entry
+from harness.sweeps import overrides
+from harness.sweeps.console import console
+from harness.sweeps.keys import ALL_SECTIONS, TOP_LEVEL, defaults
 
 
 def show(arguments: list[str]) -> None:

@@ -7,8 +7,8 @@ import sys
 from importlib import import_module
 from types import FrameType
 
-from harness.cli.output import EXIT_FAILED, EXIT_INTERRUPTED, print_error, send_logs_to_stderr, wants_tracebacks
-from harness.core.errors import HarnessError, suggest
+from harness.common.errors import HarnessError, suggest
+from harness.sweeps.console import EXIT_FAILED, EXIT_INTERRUPTED, print_error, send_logs_to_stderr, wants_tracebacks
 
 USAGE = """\
 mdm-harness: how wrong are a masked diffusion sampler's samples, why, and what would do better?

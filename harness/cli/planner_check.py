@@ -6,9 +6,9 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
 from harness import catalog
-from harness.cli.keys import split_config
-from harness.cli.output import EXIT_FAILED, say
 from harness.conformance.kit import run_checks
+from harness.sweeps.console import EXIT_FAILED, say
+from harness.sweeps.keys import split_config
 
 
 def check(config: DictConfig, overrides: list[Override]) -> int:

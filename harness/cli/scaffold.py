@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 from harness import catalog
-from harness.cli.output import say
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.core.registry import REGISTRY
+from harness.sweeps.console import say
 
 _TEMPLATE = '''\
 from torch import Tensor

@@ -4,15 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from harness.cli.output import console, say
-from harness.cli.receipt import JOB_FILE, SHARD_SAVED, SWEEP_FILE, Receipt, job_receipts
-from harness.cli.tracker import Tracker
+from harness.common.errors import HarnessError, suggest
+from harness.common.files import digest
 from harness.core.component import Options, option
-from harness.core.errors import HarnessError, suggest
-from harness.core.files import digest
-from harness.core.result import RESULT_FILE, Result
 from harness.report.export import FORMATS, write_report
 from harness.report.terminal import print_comparison
+from harness.results.result import RESULT_FILE, Result
+from harness.sweeps.console import console, say
+from harness.sweeps.receipt import JOB_FILE, SHARD_SAVED, SWEEP_FILE, Receipt, job_receipts
+from harness.sweeps.tracker import Tracker
 from harness.tracking.address import Address, TrackingError, TrackingOptions
 from harness.tracking.server import free_port, run_link, runs_link, serve
 from harness.tracking.store import ROLE, Store, connect
@@ -113,7 +113,7 @@ def _redirected(receipt: Receipt, tracking: dict[str, str]) -> Receipt:
 
 
 def _upload(jobs: dict[Path, Receipt], sweeps: dict[Path, Receipt]) -> int:
-    from harness.cli.sweep import finish_parent, sweep_records
+    from harness.sweeps.sweep import finish_parent, sweep_records
 
     for folder, sweep in sweeps.items():
         sweep.run_id = sweep.run_id or open_sweep(connect(sweep.address), sweep.name, sweep.key, resume=False)

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from harness import catalog
+from harness.common.errors import HarnessError, PlannerFault, Unavailable, describe
 from harness.conformance.rig import Rig, probe_target, same
-from harness.core.errors import HarnessError, PlannerFault, Unavailable, describe
-from harness.core.noise import Noise
 from harness.core.planner import Planner, ScorePlanner
-from harness.core.sampler import Sampler
 from harness.core.step import Step, StepInputs
 from harness.core.target import Request, Target
 from harness.denoisers.exact import ExactDenoiser
+from harness.sampling.noise import Noise
+from harness.sampling.sampler import Sampler
 from harness.schedules.curves import UniformSchedule
 from harness.schedules.given import ExplicitSchedule
 from harness.targets.table import TableTarget

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.core import loop
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import Distribution
-from harness.core.noise import Noise
 from harness.core.planner import Planner
-from harness.core.sampler import Sampler
 from harness.core.state import Sequences, State
 from harness.core.step import Step
 from harness.core.target import Target
+from harness.sampling import loop
+from harness.sampling.noise import Noise
+from harness.sampling.sampler import Sampler
 from harness.targets.table import TableTarget
 
 

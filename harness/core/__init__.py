@@ -1,1 +1,1 @@
-"""The contracts, the state, the registry and the unmasking loop."""
+"""The contracts, and what passes between them."""

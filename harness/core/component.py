@@ -18,8 +18,8 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import numpy as np
 import pydantic
 
-from harness.core.errors import HarnessError, suggest
-from harness.core.files import digest, file_digest
+from harness.common.errors import HarnessError, suggest
+from harness.common.files import digest, file_digest
 
 _LIMITS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
 _cached_hints = cache(typing.get_type_hints)

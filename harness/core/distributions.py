@@ -9,10 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
 from harness.core.component import Options, option
-from harness.core.errors import HarnessError
-from harness.core.noise import inverse_cdf
-from harness.core.ranking import rank
+from harness.core.ties import rank
 
 _SMALL_VOCABULARY = 1024
 _CHUNK_ENTRIES = 2**19  # Small enough for a reduction's temporaries to stay in cache.
@@ -198,3 +197,9 @@ class Gaussian(Distribution):
 def _exact(values: Tensor) -> Tensor:
     # The CPU comes first, because some devices have no float64.
     return values.cpu().double()
+
+
+def inverse_cdf(weights: Tensor, uniform: Tensor) -> Tensor:
+    """One draw from each row of unnormalised `weights` [M, V]. Weight 0 is never drawn."""
+    cumulative = weights.cumsum(-1, dtype=torch.float64)
+    return torch.searchsorted(cumulative, uniform[:, None] * cumulative[:, -1:])[:, 0]

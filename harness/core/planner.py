@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 from torch import Tensor
 
+from harness.common.errors import HarnessError, Unavailable
 from harness.core.choices import Choices
 from harness.core.component import Component, option
-from harness.core.errors import HarnessError, Unavailable
-from harness.core.ranking import rank
 from harness.core.step import Step
+from harness.core.ties import rank
 
 if TYPE_CHECKING:
-    from harness.core.sampler import Sampler
+    from harness.sampling.sampler import Sampler
 
 
 class Planner(Component):

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
 from harness.core.distributions import Categorical, Distribution
-from harness.core.errors import HarnessError
 
 
 class Prediction:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from harness.common.errors import HarnessError, suggest
 from harness.core.component import Component, Options, default_of
-from harness.core.errors import HarnessError, suggest
 
 GROUPS = ("target", "denoiser", "planner", "schedule", "estimator")
 NAME_PATTERN = r"[A-Za-z][A-Za-z0-9_-]*"

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from harness.core.component import Component
-from harness.core.profile import Profile
+from harness.results.profile import Profile
 
 
 class Schedule(Component):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
 from harness.core.component import Options, option
-from harness.core.errors import HarnessError
 
 HIDDEN = -1
 """What `State.tokens` holds at masked and padded positions."""

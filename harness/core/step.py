@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from harness.core.errors import PlannerFault, Unavailable
-from harness.core.noise import Noise
+from harness.common.errors import PlannerFault, Unavailable
 from harness.core.prediction import Prediction
-from harness.core.ranking import rank
 from harness.core.state import State
+from harness.core.ties import rank
 
 if TYPE_CHECKING:
-    from harness.core.sampler import Sampler
+    from harness.sampling.noise import Noise
+    from harness.sampling.sampler import Sampler
 
 
 @dataclass
@@ -26,7 +26,7 @@ class StepInputs:
     state: State
     index: int
     size: Tensor | None = None
-    noise: Noise | None = None
+    noise: "Noise | None" = None
     """None while a law is enumerated: nothing may be drawn then."""
     history: tuple[Prediction, ...] = ()
     prediction: Prediction | None = None

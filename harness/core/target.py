@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from harness.common.errors import HarnessError, Unavailable
 from harness.core.component import Component
 from harness.core.distributions import Distribution
-from harness.core.errors import HarnessError, Unavailable
 from harness.core.state import Given, Sequences, State
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data.entries import Entry, Notes
 
 _BLOCK = 1 << 18

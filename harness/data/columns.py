@@ -6,7 +6,7 @@ from statistics import mean
 
 import numpy as np
 
-from harness.core.errors import HarnessError, suggest
+from harness.common.errors import HarnessError, suggest
 from harness.data.encoder import Encoder, encodes, shown
 from harness.data.entries import Notes, Value
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data.columns import accepted
 from harness.data.encoder import Encoder, UnknownToken
 from harness.data.entries import Entry, Invalid, Notes

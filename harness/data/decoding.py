@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 
 NPY_MAGIC = b"\x93NUMPY"
 # In characters. No model takes such a record, and holding it would make memory follow the file.

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 
 
 class UnknownToken(HarnessError):

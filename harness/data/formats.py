@@ -4,8 +4,8 @@ import json
 import re
 from collections.abc import Iterator
 
-from harness.core.errors import HarnessError
-from harness.core.files import existing_file
+from harness.common.errors import HarnessError
+from harness.common.files import existing_file
 from harness.data.arrays import read_npy
 from harness.data.columns import SAMPLE, is_column_name
 from harness.data.decoding import NPY_MAGIC, LineTooLong, TextFile

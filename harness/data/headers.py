@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data.columns import is_column_name, is_missing, matching, resembles, stands_out
 from harness.data.encoder import Encoder, encodes, shown
 from harness.data.source import Source

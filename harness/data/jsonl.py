@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data import columns
 from harness.data.decoding import TextFile
 from harness.data.encoder import Encoder, shown

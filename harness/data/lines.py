@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data.columns import SAMPLE, count_missing, is_column_name, is_placeholder, resembles, stands_out
 from harness.data.decoding import TextFile
 from harness.data.encoder import shown

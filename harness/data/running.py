@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data.decoding import LONGEST_RECORD, TextFile
 from harness.data.encoder import Encoder, UnknownToken, encodes
 from harness.data.entries import Entry, Invalid, Notes

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from harness.core.errors import HarnessError, suggest
+from harness.common.errors import HarnessError, suggest
 
 FORMATS = ("auto", "lines", "text", "fasta", "csv", "tsv", "jsonl", "npy")
 

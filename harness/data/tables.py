@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data import columns
 from harness.data.decoding import LONGEST_RECORD, TextFile
 from harness.data.encoder import Encoder, shown

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from harness.core.errors import HarnessError
-from harness.core.files import existing_file
+from harness.common.errors import HarnessError
+from harness.common.files import existing_file
 from harness.data.decoding import TextFile
 from harness.data.encoder import UnknownToken, shown
 from harness.data.entries import Invalid

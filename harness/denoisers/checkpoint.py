@@ -10,15 +10,15 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
+from harness.common.files import check_format, existing_file, write_atomically
+from harness.common.progress import notify
 from harness.core.component import option
 from harness.core.distributions import Categorical
-from harness.core.errors import HarnessError
-from harness.core.files import check_format, existing_file, write_atomically
-from harness.core.progress import notify
 from harness.core.registry import register
 from harness.core.state import State
-from harness.denoisers.network import Convention, Network, NetworkDenoiser
-from harness.denoisers.transformer import Architecture, Transformer
+from harness.models.network import Convention, Network, NetworkDenoiser
+from harness.models.small_transformer import Architecture, Transformer
 
 FORMAT = 1
 CHECKPOINT_FILE = "model.safetensors"

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
 from harness.core.component import option
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import Distribution, TokenRule
-from harness.core.errors import HarnessError
 from harness.core.registry import register
 from harness.core.state import State
 

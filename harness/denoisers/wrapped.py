@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harness.common.errors import HarnessError
 from harness.core.denoiser import Denoiser
-from harness.core.errors import HarnessError
-from harness.denoisers.network import Convention, Network, NetworkDenoiser
+from harness.models.network import Convention, Network, NetworkDenoiser
 
 _ASSUMED_PARAMETERS = 10**6
 """A plain function's size cannot be seen."""

@@ -3,17 +3,17 @@
 import math
 from dataclasses import replace
 
+from harness.common.errors import Unavailable
+from harness.common.progress import notify
 from harness.core.component import option
-from harness.core.errors import Unavailable
-from harness.core.estimator import Problem
-from harness.core.progress import notify
-from harness.core.quantity import Quantity
 from harness.core.registry import register
-from harness.core.result import Result
 from harness.estimators.by_profile import lemma_6
-from harness.estimators.exact import exact_result
-from harness.estimators.monte_carlo import MonteCarloEstimator
-from harness.estimators.scoring import knows_conditionals
+from harness.estimators.contract import Problem
+from harness.estimators.exact.estimator import exact_result
+from harness.estimators.monte_carlo.estimator import MonteCarloEstimator
+from harness.estimators.teacher_forcing import knows_conditionals
+from harness.results.quantity import Quantity
+from harness.results.result import Result
 
 
 @register("auto")

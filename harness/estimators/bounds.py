@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
-from harness.core.errors import Unavailable
-from harness.core.estimator import Problem
-from harness.core.quantity import Quantity, combine_errors
-from harness.core.result import Bound, Result
-from harness.estimators.moments import SizeMoments, size_moments
+from harness.common.errors import Unavailable
+from harness.estimators.contract import Problem
+from harness.estimators.size_moments import SizeMoments, size_moments
+from harness.results.quantity import Quantity, combine_errors
+from harness.results.result import Bound, Result
 from harness.theory import bounds as theory
 
 STANDARD_ERRORS = 4

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from functools import partial
 
-from harness.core.errors import Unavailable
-from harness.core.estimator import Estimator, Problem
-from harness.core.profile import Profile
-from harness.core.quantity import Quantity
+from harness.common.errors import Unavailable
 from harness.core.registry import register
-from harness.core.result import Result
 from harness.core.schedule import RandomSchedule
-from harness.estimators.exact import exact_curve
-from harness.estimators.likelihood import add_per_token
-from harness.estimators.scoring import knows_conditionals
+from harness.estimators.contract import Estimator, Problem
+from harness.estimators.exact.estimator import exact_curve
+from harness.estimators.per_token import add_per_token
+from harness.estimators.teacher_forcing import knows_conditionals
+from harness.results.profile import Profile
+from harness.results.quantity import Quantity
+from harness.results.result import Result
 from harness.theory import profile as theory
 
 

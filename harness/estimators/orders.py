@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from harness.common.errors import Unavailable
+from harness.common.progress import advance, progress
 from harness.core.component import option
-from harness.core.errors import Unavailable
-from harness.core.estimator import Problem
-from harness.core.journal import Journal
-from harness.core.noise import Noise
 from harness.core.planner import ScorePlanner
-from harness.core.progress import advance, progress
-from harness.core.quantity import Quantity
 from harness.core.registry import register
-from harness.core.result import Result
 from harness.core.step import Step
 from harness.estimators.auto import AutoEstimator
-from harness.estimators.cost import pass_seconds
-from harness.estimators.scoring import knows_conditionals, score
-from harness.estimators.support import replay_support
+from harness.estimators.contract import Problem
+from harness.estimators.exact.affordability import pass_seconds
+from harness.estimators.exact.support import replay_support
+from harness.estimators.teacher_forcing import knows_conditionals, score
+from harness.results.journal import Journal
+from harness.results.quantity import Quantity
+from harness.results.result import Result
+from harness.sampling.noise import Noise
 from harness.schedules.given import ExplicitSchedule
 from harness.theory.bounds import random_order
 

@@ -1,8 +1,8 @@
 """A reason for every standard metric that a run does not report."""
 
-from harness.core.estimator import Problem
-from harness.core.result import Result
-from harness.estimators.scoring import knows_conditionals
+from harness.estimators.contract import Problem
+from harness.estimators.teacher_forcing import knows_conditionals
+from harness.results.result import Result
 
 METRICS = ("kl", "kl_joint", "e_learn", "e_fact", "tv", "nll", "parallel_cost", "dependence", "steps")
 _NEEDS_REPLAY = ("kl_joint", "e_learn", "e_fact", "nll", "parallel_cost")

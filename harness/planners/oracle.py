@@ -15,12 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.core.errors import HarnessError, Unavailable
+from harness.common.errors import HarnessError, Unavailable
 from harness.core.lattice import Lattice, digits
 from harness.core.planner import Planner
 from harness.core.registry import register
-from harness.core.sampler import Sampler
 from harness.core.step import Step
+from harness.sampling.sampler import Sampler
 
 ENTRY_LIMIT = 4**12
 """The largest (V+2)^N that is attempted."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from harness.core.profile import Profile
-from harness.core.quantity import Quantity
-from harness.core.result import Result
 from harness.profiling.estimate import smooth
+from harness.results.profile import Profile
+from harness.results.quantity import Quantity
+from harness.results.result import Result
 from harness.theory import profile as theory
 from harness.theory.checks import Curve
 from harness.theory.optimal import fewest_steps, optimal_errors, optimal_sizes

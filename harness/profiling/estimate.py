@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
+from harness.common.progress import advance, announce_calls, notify, progress
 from harness.core.component import Options, option
-from harness.core.errors import HarnessError
-from harness.core.estimator import Problem
 from harness.core.prediction import Prediction
-from harness.core.profile import Profile, stretch
-from harness.core.progress import advance, announce_calls, notify, progress
-from harness.core.ranking import rank
 from harness.core.state import Sequences
 from harness.core.target import Pool
+from harness.core.ties import rank
+from harness.estimators.contract import Problem
+from harness.results.profile import Profile, stretch
 from harness.theory.smoothing import smooth_increments
 
 _DEFAULT_SECONDS = 60

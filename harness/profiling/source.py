@@ -5,15 +5,15 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from harness.common.errors import HarnessError, Unavailable
+from harness.common.files import digest, existing_file
+from harness.common.progress import collect_notices, notify
 from harness.core.distributions import TokenRule
-from harness.core.errors import HarnessError, Unavailable
-from harness.core.estimator import Problem
-from harness.core.files import digest, existing_file
-from harness.core.profile import Profile
-from harness.core.progress import collect_notices, notify
 from harness.denoisers.exact import ExactDenoiser
+from harness.estimators.contract import Problem
 from harness.profiling.estimate import ProfileOptions, estimate_profile
 from harness.provenance import source_digest
+from harness.results.profile import Profile
 
 _SECONDS = {"auto": 20.0, "exact": 600.0}
 """How long an enumeration may take."""

@@ -7,19 +7,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from harness.core.errors import HarnessError, suggest
-from harness.core.files import write_atomically
-from harness.report import comparison, summaries
-from harness.report.charts import Chart
-from harness.report.document import Section, sections_of
-from harness.report.entries import entries_of
-from harness.report.leaderboard import leaderboards
-from harness.report.numbers import count
+from harness.common.errors import HarnessError, suggest
+from harness.common.files import write_atomically
+from harness.compare.entries import entries_of
+from harness.compare.ranking import Ranking, rankings_of
+from harness.report.charts.chart import Chart
+from harness.report.escaping import for_csv, for_latex, for_markdown
+from harness.report.outline import Section, sections_of
 from harness.report.page import page
-from harness.report.ranking import Ranking, rankings_of
-from harness.report.runs import RunRecord, finished
-from harness.report.tables import Table, as_latex, as_markdown
-from harness.report.text import for_csv, for_latex, for_markdown
+from harness.report.tables import data_rows, of_sweep
+from harness.report.tables.leaderboard import leaderboards
+from harness.report.tables.table import Table, as_latex, as_markdown
+from harness.results.notation import count
+from harness.results.record import RunRecord, finished
 
 FORMATS = ("html", "csv", "md", "tex", "png", "pdf")
 _FLOATS_IN_WAITING = 12
@@ -54,9 +54,9 @@ def _files(records: Sequence[RunRecord], title: str, formats: Sequence[str]) -> 
     if "html" in formats:
         yield "report.html", page(title, summary, sections)
     if "csv" in formats:
-        yield "runs.csv", _csv(comparison.run_rows(records), comparison.RUN_COLUMNS)
-        yield "ranking.csv", _csv(comparison.rows_of(rankings), ("target", "steps", "rank", "label"))
-        yield "differences.csv", _csv(comparison.difference_rows(rankings), ("target", "steps", "label"))
+        yield "runs.csv", _csv(data_rows.run_rows(records), data_rows.RUN_COLUMNS)
+        yield "ranking.csv", _csv(data_rows.rows_of(rankings), ("target", "steps", "rank", "label"))
+        yield "differences.csv", _csv(data_rows.difference_rows(rankings), ("target", "steps", "label"))
     tables = _tables(records, rankings)
     if "md" in formats:
         yield "ranking.md", "\n".join([f"# {for_markdown(title)}\n\n{summary}\n", *map(as_markdown, tables)])
@@ -69,9 +69,9 @@ def _files(records: Sequence[RunRecord], title: str, formats: Sequence[str]) -> 
 def _tables(records: Sequence[RunRecord], rankings: list[Ranking]) -> list[Table]:
     return [
         *leaderboards(rankings),
-        *summaries.ranking_tables(rankings),
-        *summaries.profile_tables(records),
-        *summaries.failure_tables(records, longest_cause=400),
+        *of_sweep.ranking_tables(rankings),
+        *of_sweep.profile_tables(records),
+        *of_sweep.failure_tables(records, longest_cause=400),
     ]
 
 
@@ -92,7 +92,7 @@ def _latex(comment: str, tables: list[Table]) -> str:
 
 
 def _figures(sections: list[Section], formats: list[str]) -> Iterator[tuple[str, str | bytes]]:
-    from harness.report.drawing import for_paper
+    from harness.report.charts.with_matplotlib import for_paper
 
     captions: dict[str, str] = {}
     for chart in (item for section in sections for item in section.items if isinstance(item, Chart)):

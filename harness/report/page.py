@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from harness.report.charts import Chart
-from harness.report.document import Section
-from harness.report.plotting import figure_of
-from harness.report.tables import Table, as_html
-from harness.report.text import for_html
+from harness.report.charts.chart import Chart
+from harness.report.charts.with_plotly import figure_of
+from harness.report.escaping import for_html
+from harness.report.outline import Section
+from harness.report.tables.table import Table, as_html
 
 # The browser itself then refuses any request.
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"

@@ -6,15 +6,15 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from harness.core.result import Result
-from harness.report import run_tables, summaries
-from harness.report.entries import entries_of, grouped, target_label
-from harness.report.leaderboard import leaderboards
-from harness.report.numbers import limit_of, number, show
-from harness.report.ranking import rankings_of
-from harness.report.runs import RunRecord
-from harness.report.tables import Table
-from harness.report.text import for_terminal
+from harness.compare.entries import entries_of, grouped, target_label
+from harness.compare.ranking import rankings_of
+from harness.report.escaping import for_terminal
+from harness.report.tables import of_run, of_sweep
+from harness.report.tables.leaderboard import leaderboards
+from harness.report.tables.table import Table
+from harness.results.notation import limit_of, number, show
+from harness.results.record import RunRecord
+from harness.results.result import Result
 
 _SAID_BY_THE_MEANING = ("regret", "sample_log_prob", "saving", "predicted_nll", "predicted_nll_uniform")
 
@@ -23,12 +23,12 @@ def print_result(result: Result, console: Console) -> None:
     _say(console, target_label(result), "bold")
     _say(console, ", ".join(_settings(result)))
     _say(console, f"{result.method}; nats a sequence", "dim")
-    for table in run_tables.tables_of(result):
+    for table in of_run.tables_of(result):
         _print_table(console, table)
     console.print()
     if result.sizes:
         # Left for the terminal to wrap, so that it can be pasted.
-        console.print(Text(f"Sizes: {run_tables.sizes_text(result.sizes)}"), soft_wrap=True)
+        console.print(Text(f"Sizes: {of_run.sizes_text(result.sizes)}"), soft_wrap=True)
     for line in _findings(result, console.width):
         _say(console, line)
     for line in _remarks(result):
@@ -40,14 +40,14 @@ def print_result(result: Result, console: Console) -> None:
 def print_comparison(records: Sequence[RunRecord], console: Console) -> None:
     rankings = rankings_of(entries_of(records))
     tables = [
-        *summaries.ranking_tables(rankings),
+        *of_sweep.ranking_tables(rankings),
         *leaderboards(rankings),
-        *summaries.profile_tables(records),
+        *of_sweep.profile_tables(records),
     ]
     if not tables:
         _say(console, "No run finished, so there is nothing to rank.")
     said: set[str] = set()
-    for table in tables + summaries.failure_tables(records, longest_cause=400):
+    for table in tables + of_sweep.failure_tables(records, longest_cause=400):
         _print_table(console, table)
         # What defines a term is said once; what is about one table is said under each.
         fresh = [each for each in table.caption if each not in said or "this " in each]
@@ -66,7 +66,7 @@ def _settings(result: Result) -> Iterator[str]:
 
 def _findings(result: Result, width: int) -> Iterator[str]:
     line = "Also:"
-    for name in run_tables.other_metrics(result):
+    for name in of_run.other_metrics(result):
         # Broken here, so that no number is parted from its name or its error.
         item = f" {name} {show(result.metrics[name])},"
         if len(line + item) > width - 8:

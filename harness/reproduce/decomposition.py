@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.core.sampler import Sampler
 from harness.core.state import State
 from harness.core.step import Step, StepInputs
 from harness.reproduce.claims import Check, compare
 from harness.reproduce.laws import Law, random_table
 from harness.run import Run
+from harness.sampling.sampler import Sampler
 
 _ROUTE = "every run (x, z) of Algorithm 1"
 # With two steps, nothing would depend on the tokens: the first step sees none and the second takes the rest.

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from harness.catalog import make
-from harness.core.result import Result
 from harness.evaluation import evaluate
+from harness.results.result import Result
 
 BY_STATES = "exact estimator"
 BY_ENTROPIES = "entropy of every subset of positions"

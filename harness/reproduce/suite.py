@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.reproduce import (
     decomposition,
     gaussian,

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from harness.common.errors import HarnessError
+from harness.common.progress import notify
 from harness.core.component import option
-from harness.core.errors import HarnessError
-from harness.core.profile import Profile
-from harness.core.progress import notify
 from harness.core.registry import register
 from harness.core.schedule import Schedule
+from harness.results.profile import Profile
 from harness.theory import sizes
 from harness.theory.optimal import fewest_steps, optimal_sizes
 from harness.theory.profile import dual_total_correlation, total_correlation

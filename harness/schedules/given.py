@@ -1,11 +1,11 @@
 """Sizes that the user supplies."""
 
+from harness.common.files import existing_file
+from harness.common.progress import notify
 from harness.core.component import option
-from harness.core.files import existing_file
-from harness.core.profile import load_sizes
-from harness.core.progress import notify
 from harness.core.registry import register
 from harness.core.schedule import Schedule
+from harness.results.profile import load_sizes
 from harness.theory.sizes import rescale_sizes
 
 

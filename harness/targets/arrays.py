@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.core.errors import HarnessError
-from harness.core.files import existing_file
+from harness.common.errors import HarnessError
+from harness.common.files import existing_file
 
 
 def load_array(source: str | list, key: str) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
 from harness.core.component import option
-from harness.core.errors import HarnessError
 from harness.core.lattice import digits
-from harness.core.noise import Noise
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.sampling.noise import Noise
 from harness.targets.exact import ExactTarget
 from harness.theory.closed_forms import blocks_profile, code_profile
 

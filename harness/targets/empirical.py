@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.core.errors import HarnessError
-from harness.core.noise import Noise
-from harness.core.progress import notify
+from harness.common.errors import HarnessError
+from harness.common.progress import notify
 from harness.core.registry import register
 from harness.core.target import Pool, Request, Space
+from harness.sampling.noise import Noise
 from harness.targets.exact import ExactTarget
 from harness.targets.records import FileTarget
 

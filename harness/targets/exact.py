@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import Unavailable
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import Categorical, Distribution
-from harness.core.errors import Unavailable
 from harness.core.lattice import digits
-from harness.core.noise import Noise
 from harness.core.state import Sequences, State
 from harness.core.target import Pool, Request, Target
 from harness.denoisers.exact import ExactDenoiser
+from harness.sampling.noise import Noise
 from harness.theory.closed_forms import table_profile
 
 PROFILE_STATES = 3**16

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError, Unavailable
 from harness.core.component import option
 from harness.core.distributions import Distribution, Gaussian
-from harness.core.errors import HarnessError, Unavailable
-from harness.core.noise import Noise
 from harness.core.registry import register
 from harness.core.state import State
 from harness.core.target import Space
+from harness.sampling.noise import Noise
 from harness.targets.exact import KnownLaw
 from harness.theory.closed_forms import gaussian_profile
 

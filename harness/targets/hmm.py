@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
 from harness.core.component import option
-from harness.core.errors import HarnessError
-from harness.core.noise import Noise, inverse_cdf
+from harness.core.distributions import inverse_cdf
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.sampling.noise import Noise
 from harness.targets.arrays import load_stochastic
 from harness.targets.exact import ExactTarget
 from harness.targets.markov import draw_chain, stationary_law, transition_matrix

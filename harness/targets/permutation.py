@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from harness.core.component import option
-from harness.core.noise import Noise
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.sampling.noise import Noise
 from harness.targets.exact import ExactTarget
 from harness.theory.closed_forms import permutation_profile
 

@@ -9,23 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
+from harness.common.files import digest, file_digest
 from harness.core.component import option
 from harness.core.denoiser import Denoiser
-from harness.core.errors import HarnessError
-from harness.core.files import digest, file_digest
-from harness.core.loop import replay, sample
-from harness.core.noise import Noise
 from harness.core.registry import register
-from harness.core.sampler import Sampler
 from harness.core.state import Sequences
 from harness.core.target import Pool, Request, Space
 from harness.data import Encoder, Vocabulary
-from harness.denoisers.network import Convention, Network, NetworkDenoiser
-from harness.denoisers.transformers_model import Origin, TokenizerEncoder, caller, library, load_model, locate
+from harness.models.loading import Origin, TokenizerEncoder, caller, library, load_model, locate
+from harness.models.network import Convention, Network, NetworkDenoiser
+from harness.models.token_ids import TokenIds
 from harness.planners.orders import LeftToRightPlanner
+from harness.sampling.loop import replay, sample
+from harness.sampling.noise import Noise
+from harness.sampling.sampler import Sampler
 from harness.schedules.curves import UniformSchedule
 from harness.targets.records import FileTarget
-from harness.targets.token_ids import TokenIds
 
 
 @register("pretrained")

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from harness.common.errors import HarnessError
+from harness.common.files import digest, existing_file
+from harness.common.progress import notify
 from harness.core.component import option
-from harness.core.errors import HarnessError
-from harness.core.files import digest, existing_file
-from harness.core.progress import notify
 from harness.core.registry import register
 from harness.core.state import Given, Sequences
 from harness.core.target import Pool, Request, Space, Target

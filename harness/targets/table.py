@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import HarnessError
+from harness.common.files import digest
 from harness.core.component import option
-from harness.core.errors import HarnessError
-from harness.core.files import digest
 from harness.core.lattice import Lattice
-from harness.core.noise import Noise
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.sampling.noise import Noise
 from harness.targets.arrays import load_array
 from harness.targets.exact import PROFILE_STATES, ExactTarget
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from harness.common.errors import HarnessError
 from harness.core.component import Options, option
-from harness.core.errors import HarnessError
 
 _FULL_URI = "MDM_HARNESS_FULL_TRACKING_URI"
 _USER_INFO = re.compile(r"(?<=://)(\S*)@")

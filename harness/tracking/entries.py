@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from harness.core.result import PER_SAMPLE_FILE, RESULT_FILE, Result
+from harness.results.result import PER_SAMPLE_FILE, RESULT_FILE, Result
 from harness.tracking.store import Point, Store
 
 ARTIFACTS = (

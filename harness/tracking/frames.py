@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from harness.report.comparison import frame
+from harness.report.tables.data_rows import frame
 from harness.tracking.address import Address, TrackingOptions
 from harness.tracking.store import Store
 from harness.tracking.sweeps import read_records, select_runs

@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 
 import psutil
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.tracking.address import Address, TrackingError, scrub
 
 HOST = "127.0.0.1"

@@ -13,7 +13,7 @@ from typing import Any
 import psutil
 from filelock import FileLock
 
-from harness.core.files import digest
+from harness.common.files import digest
 from harness.tracking.address import Address, TrackingError, TrackingOptions, scrub
 
 FORMAT = 1

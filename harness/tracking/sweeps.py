@@ -5,11 +5,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness.core.errors import HarnessError
-from harness.core.files import check_format, write_atomically
-from harness.core.result import PER_SAMPLE_FILE, RESULT_FILE, Result, strict
-from harness.report.comparison import curves, ranking_rows
-from harness.report.runs import RunRecord
+from harness.common.errors import HarnessError
+from harness.common.files import check_format, write_atomically
+from harness.report.tables.data_rows import curves, ranking_rows
+from harness.results.record import RunRecord
+from harness.results.result import PER_SAMPLE_FILE, RESULT_FILE, Result, strict
 from harness.tracking.address import TrackingError
 from harness.tracking.entries import IDENTITY
 from harness.tracking.store import CAUSE, FORMAT, PARENT, PROCESS, ROLE, Store, is_alive, this_process

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.core.errors import HarnessError
-from harness.core.estimator import Problem
-from harness.core.noise import Noise
-from harness.core.ranking import rank
+from harness.common.errors import HarnessError
 from harness.core.state import Sequences, State
-from harness.estimators.moments import blind_trace
+from harness.core.ties import rank
+from harness.estimators.contract import Problem
+from harness.estimators.size_moments import blind_trace
+from harness.sampling.noise import Noise
 from harness.training.options import TrainOptions
 
 

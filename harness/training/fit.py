@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from filelock import FileLock
 
-from harness.core.errors import HarnessError
-from harness.core.estimator import Problem
-from harness.core.files import digest, write_atomically
-from harness.core.progress import LOG, advance, collect_notices, progress
-from harness.core.quantity import Quantity
+from harness.common.errors import HarnessError
+from harness.common.files import digest, write_atomically
+from harness.common.progress import LOG, advance, collect_notices, progress
 from harness.denoisers.checkpoint import CHECKPOINT_FILE, Checkpoint, CheckpointDenoiser
-from harness.denoisers.transformer import Architecture, Transformer
 from harness.denoisers.wrapped import wrap
-from harness.estimators.scoring import score
+from harness.estimators.contract import Problem
+from harness.estimators.teacher_forcing import score
+from harness.models.small_transformer import Architecture, Transformer
 from harness.planners.orders import RandomPlanner
+from harness.results.quantity import Quantity
 from harness.run import Run
 from harness.schedules.curves import UniformSchedule
 from harness.training.batches import Batches

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
+from harness.common.errors import HarnessError
 from harness.core.component import Options, option
-from harness.core.errors import HarnessError
 
 
 class TrainOptions(Options):

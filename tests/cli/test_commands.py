@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import harness
-from harness.cli.overrides import clean, parse
+from harness.sweeps.overrides import clean, parse
 from tests.cli.helpers import TINY, artifacts, results, runs, store
 from tests.support import REFERENCE, ROOT
 

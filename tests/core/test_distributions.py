@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import harness
 from harness.core.distributions import Categorical, TokenRule
-from harness.core.noise import Noise
-from harness.core.ranking import rank
+from harness.core.ties import rank
+from harness.sampling.noise import Noise
 from tests.support import REFERENCE_TABLE, assert_follows, table
 
 

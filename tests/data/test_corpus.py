@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data import Corpus, Source, Vocabulary
 
 SHARED = Path(__file__).parents[2].parent / "shared" / "data"

@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data import Corpus, Source, Vocabulary
 
 CHAINS = A, B, C = ["QVKLQESGAELA", "EVQLVESGGGLVQP", "DIQMTQSPSSL"]

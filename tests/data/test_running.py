@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data import Corpus, Source, UnknownToken, Vocabulary, running
 
 PARTS = ["the", "then", "a", "hen", " ", " ", "  ", "\n", ".", ".\n\n"]

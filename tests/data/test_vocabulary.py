@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.data import Source, UnknownToken, Vocabulary
 
 TOKENS = ["[PAD]", "<mask>", "A", "C", "D"]

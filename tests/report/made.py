@@ -5,9 +5,9 @@ import io
 import numpy as np
 from rich.console import Console
 
-from harness.core.quantity import Quantity
-from harness.core.result import Result
-from harness.report.runs import RunRecord
+from harness.results.quantity import Quantity
+from harness.results.record import RunRecord
+from harness.results.result import Result
 
 
 def made(planner, *, target="t", steps=4, calls=None, seed=0, ids=None, denoiser="exact", config=None, **metrics):

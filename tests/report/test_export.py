@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 
-from harness.core.errors import HarnessError
+from harness.common.errors import HarnessError
 from harness.report.export import write_report
-from harness.report.runs import RunRecord
+from harness.results.record import RunRecord
 from tests.report.made import made
 
 TABLES = ("html", "csv", "md", "tex")

@@ -8,15 +8,15 @@ from matplotlib.backends.backend_agg import RendererAgg
 from PIL import Image
 
 import harness
-from harness.core.quantity import Quantity
-from harness.report import sheet
-from harness.report.charts import value_axis
-from harness.report.entries import entries_of
-from harness.report.figures import run_figures
-from harness.report.lines import pareto_front
-from harness.report.panels import panels_of
-from harness.report.runs import RunRecord
-from harness.report.sweep_charts import calls_charts, option_charts, styles_of
+from harness.compare.entries import entries_of
+from harness.report.charts import contact_sheet as sheet
+from harness.report.charts.chart import value_axis
+from harness.report.charts.error_lines import pareto_front
+from harness.report.charts.of_run import panels_of
+from harness.report.charts.of_sweep import calls_charts, option_charts, styles_of
+from harness.report.run_figures import run_figures
+from harness.results.quantity import Quantity
+from harness.results.record import RunRecord
 from tests.report.made import made
 
 

@@ -5,10 +5,10 @@ import sys
 
 import pytest
 
-from harness.core.quantity import Quantity
-from harness.report.numbers import show
-from harness.report.runs import RunRecord
 from harness.report.terminal import print_comparison, print_result
+from harness.results.notation import show
+from harness.results.quantity import Quantity
+from harness.results.record import RunRecord
 from tests.report.made import made, printed
 
 
@@ -84,7 +84,7 @@ def test_markup_and_control_characters_stay_text():
 
 def test_nothing_heavy_is_imported():
     code = (
-        "import sys; from harness.report import comparison, export, figures, terminal;"
+        "import sys; from harness.report import export, run_figures, terminal;"
         "print([name for name in ('torch', 'mlflow', 'matplotlib', 'plotly', 'pandas') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

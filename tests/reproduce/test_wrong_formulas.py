@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from harness.estimators.pushforward import PushForward
+from harness.estimators.exact.pushforward import PushForward
 from harness.reproduce import (
     decomposition,
     gaussian,

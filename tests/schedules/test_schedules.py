@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import harness
-from harness.core.pacing import Pacing
-from harness.core.profile import Profile
 from harness.core.schedule import RandomSchedule
+from harness.results.profile import Profile
+from harness.sampling.pacing import Pacing
 from tests.support import REFERENCE_TABLE, assert_within_error, keywords
 
 FIXED = ["uniform", "cosine", "exponential", "power", "data_driven", "optimal", "tc", "dtc"]

@@ -9,8 +9,8 @@ from scipy import stats
 
 import harness
 from harness.core.lattice import Lattice
-from harness.core.noise import Noise
 from harness.core.state import State
+from harness.sampling.noise import Noise
 from tests import brute
 from tests.support import REFERENCE, assert_follows, assert_within_error, keywords
 

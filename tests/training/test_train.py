@@ -72,7 +72,7 @@ def test_a_file_is_split_and_training_records_are_never_scored(monkeypatch):
     result = harness.evaluate(target, batch_size=1, **config)
     assert 10 <= result.details["samples"] <= 32
     assert result.details["samples"] + len(Checkpoint.load(path).extra["training_records"]) in range(195, 201)
-    monkeypatch.setattr("harness.denoisers.network.CPU_PADDING", 1.0)
+    monkeypatch.setattr("harness.models.network.CPU_PADDING", 1.0)
     assert harness.evaluate(target, **config)["nll"].value == pytest.approx(result["nll"].value, rel=1e-5)
     Path("other.txt").write_text("abba\n")
     with pytest.raises(harness.HarnessError, match=r"target\.vocab="):

@@ -1,0 +1,1 @@
+"""Quantities, results and profiles, with their stored forms."""

@@ -1,0 +1,1 @@
+"""The one unmasking loop, with its pacing, noise and guards."""

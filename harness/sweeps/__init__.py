@@ -1,0 +1,1 @@
+"""Jobs, their records, resuming and dead workers."""
