@@ -11,19 +11,20 @@ from torch import Tensor
 
 from harness.common.errors import HarnessError
 from harness.core.component import Options, option
-from harness.core.ties import rank
+from harness.core.ties import TIE_TOLERANCE, rank
 
 _SMALL_VOCABULARY = 1024
 _CHUNK_ENTRIES = 2**19  # Small enough for a reduction's temporaries to stay in cache.
 
 
 class TokenRule(Options):
-    """How a prediction becomes the law that a token is drawn from. Planners never see its effect."""
+    """How a prediction becomes the law that a token is drawn from. Planners see it only with `shape_scores`."""
 
     group = "tokens"
     temperature: float = option(1.0, "probabilities to the power 1/T; 0 is greedy", at_least=0)
     top_k: int | None = option(None, "keep the k likeliest tokens", at_least=1)
     top_p: float | None = option(None, "keep the fewest likeliest tokens with this mass", above=0, at_most=1)
+    shape_scores: bool = option(False, "planners see predictions after the options above, as in Dream")
 
     def __bool__(self) -> bool:
         return self.temperature != 1 or self.top_k is not None or self.top_p not in (None, 1)
@@ -94,6 +95,12 @@ class Categorical(Distribution):
 
     def draw(self, uniform: Tensor) -> Tensor:
         return self._by_chunk(lambda shifted, rows: inverse_cdf(shifted.exp_().cpu(), uniform[rows]))
+
+    def argmax(self) -> Tensor:
+        """[M] the likeliest tokens; of those that tie, the lowest id."""
+        if self.logits.dtype == torch.float64:
+            return (self.logits >= self._peak - TIE_TOLERANCE).max(-1).indices.cpu()
+        return self.logits.argmax(-1).cpu()
 
     def confidence(self) -> Tensor:
         """[M] the largest probability."""
