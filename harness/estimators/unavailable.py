@@ -3,6 +3,7 @@
 from harness.estimators.contract import Problem
 from harness.estimators.teacher_forcing import knows_conditionals
 from harness.results.result import Result
+from harness.results.true_error import true_error
 
 METRICS = ("kl", "kl_joint", "e_learn", "e_fact", "tv", "nll", "parallel_cost", "dependence", "steps")
 _NEEDS_REPLAY = ("kl_joint", "e_learn", "e_fact", "nll", "parallel_cost")
@@ -16,6 +17,8 @@ def complete(problem: Problem, result: Result) -> None:
         if name not in result.metrics:
             result.unavailable.setdefault(name, _reason(problem, name))
     result.metrics = {name: result.metrics[name] for name in METRICS if name in result.metrics} | result.metrics
+    if error := true_error(result):
+        result.details["true_error"] = error.describe()
 
 
 def _reason(problem: Problem, name: str) -> str:
