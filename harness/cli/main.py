@@ -8,6 +8,7 @@ from importlib import import_module
 from types import FrameType
 
 from harness.common.errors import HarnessError, suggest
+from harness.sweeps.commands import NAMES
 from harness.sweeps.console import EXIT_FAILED, EXIT_INTERRUPTED, print_error, send_logs_to_stderr, wants_tracebacks
 
 USAGE = """\
@@ -34,7 +35,7 @@ Examples:
 
 Overrides are Hydra's, and so are the flags: --cfg job shows the config, and --hydra-help the rest.
 """
-RUN_COMMANDS = ("evaluate", "profile", "sample", "train", "reproduce", "check")
+RUN_COMMANDS = (*NAMES, "check")
 _TOOLS = {
     "list": ("listing", "show"),
     "new-planner": ("scaffold", "new_planner"),

@@ -13,7 +13,7 @@ from harness.sweeps.keys import split_config
 
 def check(config: DictConfig, overrides: list[Override]) -> int:
     keys: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, ["planner", "target"]), resolve=True)
-    planner = catalog.resolve("planner", split_config(keys)[3]["planner"])
+    planner = catalog.resolve("planner", split_config(keys)[2]["planner"])
     named_length = any(override.key_or_group == "target.length" for override in overrides)
     outcomes = run_checks(planner, keys["target"]["length"]) if named_length else run_checks(planner)
     for outcome in outcomes:

@@ -95,6 +95,7 @@ def _found_jobs(folder: Path, tracking: dict[str, str]) -> dict[Path, Receipt]:
                 file.parent.resolve().name,
                 digest(str(file)),
                 status="FINISHED",
+                files={name: name for name in (RESULT_FILE, "per_sample.npz")},
             )
     if not jobs:
         raise HarnessError(f"{folder} holds no results. Name a folder under outputs/ or multirun/.")

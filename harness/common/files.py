@@ -56,8 +56,8 @@ def _hash_file(path: Path, *stamp: int) -> str:
 
 
 def check_format(found: object, supported: int, path: str | Path, what: str) -> None:
-    """Refuse a stored file that this release cannot read."""
+    """Refuse a stored file that this release cannot read. `supported` is the latest format; all before it are read."""
     if isinstance(found, int) and found > supported:
         raise HarnessError(f"{path} is a {what} of format {found}; upgrade mdm-harness to read it.")
-    if found != supported:
+    if found not in range(1, supported + 1):
         raise HarnessError(f"{path} is not a {what} written by mdm-harness: it has no known format number.")

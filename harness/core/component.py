@@ -35,10 +35,15 @@ def option(
     at_least: float | None = None,
     below: float | None = None,
     at_most: float | None = None,
+    added: bool = False,
 ) -> Any:
-    """A field with a line of help for `mdm-harness list`, and a range that is checked."""
+    """A field with a line of help for `mdm-harness list`, and a range that is checked.
+
+    `added` marks an option that is newer than its component: at its default, stored identities stay valid.
+    """
     limits = {"above": above, "at_least": at_least, "below": below, "at_most": at_most}
-    metadata = {"help": help, "limits": {name: edge for name, edge in limits.items() if edge is not None}}
+    limits = {name: edge for name, edge in limits.items() if edge is not None}
+    metadata = {"help": help, "limits": limits, "added": added}
     if isinstance(default, list):
         return dataclasses.field(default_factory=default.copy, metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
@@ -163,6 +168,9 @@ class Component(Options):
         if type(self).__init__ is not Options.__init__ or not is_plain(self.options()):
             return uuid.uuid4().hex  # It holds more than its options show, so nothing computed with it is reused.
         options = {name: _contents(value) for name, value in self.options().items()}
+        for field in dataclasses.fields(self):
+            if field.metadata.get("added") and options[field.name] == plain(default_of(field)):
+                del options[field.name]
         sources = [file_digest(file) for file in self.source_files()]
         return digest([type(self).__qualname__, options, sources])
 

@@ -12,7 +12,6 @@ from harness import catalog
 from harness.common.errors import describe
 from harness.common.files import digest
 from harness.results.journal import ShardFinished
-from harness.sweeps import tasks
 from harness.sweeps.console import (
     EXIT_FAILED,
     EXIT_NOT_LOGGED,
@@ -22,7 +21,9 @@ from harness.sweeps.console import (
     wants_tracebacks,
 )
 from harness.sweeps.keys import split_config
-from harness.sweeps.receipt import JOB_FILE, SHARD_SAVED, Receipt
+from harness.sweeps.perform import perform
+from harness.sweeps.receipt import SHARD_SAVED, Receipt
+from harness.sweeps.task import Task
 from harness.sweeps.tracker import Tracker
 from harness.tracking.address import Address, scrub
 
@@ -57,7 +58,7 @@ class Job:
         folder, started = Path(hydra.runtime.output_dir), time.monotonic()
         receipt = self._receipt(list(hydra.overrides.task), number)
         tracker = Tracker(receipt, folder, offline=bool(sweep and not sweep.parent))
-        receipt.save(folder / JOB_FILE)
+        tracker.outputs.save()
         objective = None
         try:
             objective = self._work(config, tracker)
@@ -78,21 +79,21 @@ class Job:
             if wants_tracebacks() and not sweep:
                 raise
         finally:
-            receipt.save(folder / JOB_FILE)
+            tracker.outputs.save()
         self._conclude(receipt, folder, time.monotonic() - started)
         return objective
 
     def _work(self, config: DictConfig, tracker: Tracker) -> float | None:
         keys: Any = OmegaConf.to_container(config, resolve=True)
-        options, _, training, run_keys = split_config(keys)
+        options, own, run_keys = split_config(keys)
         # A worker process starts with an empty registry.
         catalog.load_plugins(*(self.home / folder for folder in options.plugin_folders()), home=self.home)
-        if options.command != "sample" and not self.sweep:
-            tracker.probe()
-        task = tasks.Task(
-            options, training, run_keys, self.home / Path(options.cache).expanduser(), tracker, self.sweep is None
-        )
-        return tasks.perform(task)
+        tracker.outputs.check()
+        tracker.outputs.write("config.yaml", OmegaConf.to_yaml(keys))
+        task = Task(options, own, run_keys, self.home / Path(options.cache).expanduser(), tracker, self.sweep is None)
+        result = perform(task)
+        names = ("kl_joint", "nll", "kl", "e_fact")
+        return result and next((result.metrics[name].value for name in names if name in result.metrics), float("nan"))
 
     def _receipt(self, overrides: list[str], number: int) -> Receipt:
         if self.sweep is None:

@@ -1,44 +1,25 @@
 """The keys of the command line, declared once as typed fields and handed to Hydra from there."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, OmegaConf
 
 from harness import catalog
 from harness.common.errors import HarnessError
-from harness.core.component import Options, default_of, is_plain, option, plain
+from harness.core.component import Options, default_of, is_plain, plain
 from harness.core.registry import GROUPS, REGISTRY
 from harness.run import SECTIONS, Settings
+from harness.sweeps.commands import NAMES, command
+from harness.sweeps.options import JobOptions
 from harness.tracking.address import TrackingOptions
-from harness.training.options import TrainOptions
-
-
-class JobOptions(Options):
-    """Top-level keys that say how to run, and leave the result as it is."""
-
-    command: Literal["evaluate", "profile", "sample", "train", "reproduce", "check"] = option(
-        "evaluate", "set by the command word, or by an experiment"
-    )
-    resume: bool = option(False, "reuse finished runs whose inputs are unchanged, and close orphaned ones")
-    plugins: list[str] | str = option([], "further plugin folders")
-    cache: str = option(".mdm-harness", "the folder for estimated profiles and finished batches")
-    shards: int = option(1, "split one Monte Carlo evaluation into this many jobs", at_least=1)
-    shard: int = option(0, "which of them this job is; set for you", at_least=0)
-
-    def __post_init__(self) -> None:
-        if self.shard >= self.shards:
-            raise HarnessError(f"shard={self.shard} must be below shards={self.shards}.")
-        if self.shards > 1 and self.command != "evaluate":
-            raise HarnessError(f"Only an evaluation can be split into shards, not `{self.command}`.")
-
-    def plugin_folders(self) -> list[str]:
-        return [self.plugins] if isinstance(self.plugins, str) else self.plugins
-
 
 TOP_LEVEL: tuple[type[Options], ...] = (Settings, JobOptions)
-ALL_SECTIONS: dict[str, type[Options]] = SECTIONS | {"train": TrainOptions, "tracking": TrackingOptions}
+COMMAND_SECTIONS = {name: keys for name in NAMES if (keys := command(name).keys)}
+ALL_SECTIONS: dict[str, type[Options]] = SECTIONS | {
+    keys.group: keys for keys in (*COMMAND_SECTIONS.values(), TrackingOptions)
+}
 
 
 def defaults(kind: type[Options]) -> dict[str, Any]:
@@ -50,7 +31,9 @@ def register_with_hydra() -> None:
     catalog.load_plugins()
     store = ConfigStore.instance()
     keys = {name: value for kind in TOP_LEVEL for name, value in defaults(kind).items()}
-    store.store("keys", keys | {name: defaults(kind) for name, kind in ALL_SECTIONS.items()})
+    for section, kind in ALL_SECTIONS.items():
+        keys[section] = {name: _node(value) for name, value in defaults(kind).items()}
+    store.store("keys", keys)
     for group in GROUPS:
         store.repo.pop(group, None)
         for entry in REGISTRY.entries(group):
@@ -68,11 +51,19 @@ def _node(default: Any) -> Any:
     return value if is_plain(value) else MISSING
 
 
-def split_config(config: dict[str, Any]) -> tuple[JobOptions, TrackingOptions, TrainOptions, dict[str, Any]]:
-    """A composed config -> what concerns the job, and the keywords of a Run."""
+def split_config(config: dict[str, Any]) -> tuple[JobOptions, Options | None, dict[str, Any]]:
+    """A composed config -> what concerns the job, the command's own section, and the keywords of a Run."""
     rest = {
         key: {name: item for name, item in value.items() if item != MISSING} if isinstance(value, dict) else value
         for key, value in config.items()
+        if key != TrackingOptions.group
     }
-    job = JobOptions.of({name: rest.pop(name) for name in defaults(JobOptions) if name in rest})
-    return job, TrackingOptions(**rest.pop("tracking", {})), TrainOptions(**rest.pop("train", {})), rest
+    job, own = JobOptions.of({name: rest.pop(name) for name in defaults(JobOptions) if name in rest}), None
+    for name, kind in COMMAND_SECTIONS.items():
+        given, unset = rest.pop(kind.group, {}), defaults(kind)
+        if name == job.command:
+            own = kind(**given)
+        elif changed := [key for key, value in given.items() if value != plain(unset.get(key))]:
+            hint = " To use a model: denoiser=checkpoint denoiser.path=..." * (name == "train")
+            raise HarnessError(f"{kind.key(changed[0])} is for `mdm-harness {name}`.{hint}")
+    return job, own, rest

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from harness.results.result import Result
 from harness.sweeps.console import say
-from harness.sweeps.receipt import Receipt
+from harness.sweeps.outputs import Outputs
+from harness.sweeps.receipt import JOB_FILE, SWEEP_FILE, Receipt
 from harness.tracking.address import TrackingError
-from harness.tracking.entries import ARTIFACTS, IDENTITY, log_result
+from harness.tracking.entries import IDENTITY, log_result
 from harness.tracking.store import PARENT, PROCESS, ROLE, Point, Store, connect, this_process
 from harness.tracking.sweeps import JOB, fetch_result, latest_by
 
@@ -17,7 +19,7 @@ class Tracker:
     def __init__(self, receipt: Receipt, folder: Path, *, offline: bool = False, role: str = "job") -> None:
         self.receipt, self.folder, self.offline, self.role = receipt, folder, offline, role
         self.tags: dict[str, str] = {}
-        self.extra_files: tuple[str, ...] = ()
+        self.outputs = Outputs(folder, receipt, SWEEP_FILE if role == "sweep" else JOB_FILE)
 
     @property
     def store(self) -> Store:
@@ -52,8 +54,8 @@ class Tracker:
         if not self.offline:
             with self._tolerating():
                 if result is not None:
-                    log_result(self.store, receipt.run_id, result, self.folder)
-                self.store.upload(receipt.run_id, self.folder, self.extra_files)
+                    log_result(self.store, receipt.run_id, result)
+                self.store.upload(receipt.run_id, self.outputs.written())
                 self.store.set_status(receipt.run_id, receipt.status, receipt.cause)
                 receipt.logged = True
 
@@ -72,7 +74,7 @@ class Tracker:
             if not receipt.parent:
                 self.store.close_orphans()
             for run in self.store.find({IDENTITY: identity}, "FINISHED"):
-                if (result := fetch_result(self.store, run.info.run_id, self.folder, ARTIFACTS)) is None:
+                if (result := self._copy(run.info.run_id)) is None:
                     continue
                 siblings = (
                     latest_by(self.store.find({PARENT: receipt.parent, JOB: receipt.key}), JOB)
@@ -86,6 +88,15 @@ class Tracker:
                     self.tags["harness.reused_from"] = run.info.run_id
                 return result
         return None
+
+    def _copy(self, run_id: str) -> Result | None:
+        with TemporaryDirectory() as folder:
+            if result := fetch_result(self.store, run_id, Path(folder)):
+                self.outputs.save_result(result)
+                for file in sorted(Path(folder).rglob("*")):
+                    if file.is_file() and (name := file.relative_to(folder).as_posix()) not in self.receipt.files:
+                        self.outputs.write(name, file.read_bytes())
+        return result
 
     @contextmanager
     def _tolerating(self) -> Iterator[None]:

@@ -62,6 +62,13 @@ class Address:
     def is_server(self) -> bool:
         return self.uri.startswith(("http://", "https://"))
 
+    def after_move(self, then: str, now: Path) -> "Address":
+        """The same store, if it has moved together with the folder that was at `then`."""
+        if not (then and self.file) or Path(then) == now:
+            return self
+        moved = (now / os.path.relpath(self.file, then)).resolve()
+        return Address(self.uri.replace(str(self.file), str(moved)), self.experiment) if moved.is_file() else self
+
     def connection_uri(self) -> str:
         """With a database's credentials put back. A server's are read by MLflow from its own variables."""
         full = os.environ.get(_FULL_URI, "")

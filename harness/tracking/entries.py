@@ -1,22 +1,17 @@
 """What a result looks like in MLflow."""
 
 import math
-from pathlib import Path
 from typing import Any
 
-from harness.results.result import PER_SAMPLE_FILE, RESULT_FILE, Result
+from harness.results.result import Result
 from harness.tracking.store import Point, Store
 
-ARTIFACTS = (
-    RESULT_FILE, PER_SAMPLE_FILE, "config.yaml", "schedule.json", "samples.txt", "figures", "plugins",
-    "model.safetensors", "vocab.json",
-)  # fmt: skip
 IDENTITY = "harness.identity"
 _MOST_POINTS = 512
 
 
-def log_result(store: Store, run_id: str, result: Result, folder: Path) -> None:
-    """Params, metrics, curves and tags, and the artifacts that are in `folder`."""
+def log_result(store: Store, run_id: str, result: Result) -> None:
+    """Params, metrics, curves and tags."""
     tags: dict[str, str] = {f"kind.{name}": quantity.kind for name, quantity in result.metrics.items()}
     tags |= {f"infinite.{name}": "true" for name, quantity in result.metrics.items() if math.isinf(quantity.value)}
     tags |= {f"unavailable.{name}": reason for name, reason in result.unavailable.items()}
@@ -31,7 +26,6 @@ def log_result(store: Store, run_id: str, result: Result, folder: Path) -> None:
     }
     tags["mlflow.note.content"] = _summary(result)
     store.log(run_id, store.unlogged(run_id, _points(result)), flat(result.config), tags)
-    store.upload(run_id, folder, ARTIFACTS)
 
 
 def flat(config: dict[str, Any]) -> dict[str, Any]:

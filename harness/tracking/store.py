@@ -2,12 +2,14 @@
 
 import os
 import re
+import shutil
 import socket
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import psutil
@@ -89,18 +91,19 @@ class Store:
             }
         return [(key, value, step) for key, value, step in points if (safe_key(key), value, step) not in logged]
 
-    def upload(self, run_id: str, folder: Path, names: Iterable[str]) -> None:
-        """Those files and subfolders of `folder` that exist."""
-        with self.guard():
-            for path in (folder / name for name in names):
-                if path.exists():
-                    self.client.log_artifact(run_id, str(path))
+    def upload(self, run_id: str, files: dict[str, Path]) -> None:
+        """Each file, as the artifact of that name."""
+        with self.guard(), TemporaryDirectory() as staging:
+            for name, file in files.items():
+                wanted = PurePosixPath(name)
+                source = file if file.name == wanted.name else shutil.copyfile(file, Path(staging, wanted.name))
+                self.client.log_artifact(run_id, str(source), str(wanted.parent) if wanted.parent.name else None)
 
-    def download(self, run_id: str, folder: Path, names: Iterable[str]) -> None:
-        """Those of the named artifacts that the run has."""
-        folder.mkdir(parents=True, exist_ok=True)
+    def download(self, run_id: str, folder: Path, names: Iterable[str] | None = None) -> None:
+        """The run's artifacts, or those of the named ones that it has."""
         with self.guard():
-            for name in set(names) & {artifact.path for artifact in self.client.list_artifacts(run_id)}:
+            present = {artifact.path for artifact in self.client.list_artifacts(run_id)}
+            for name in present.intersection(present if names is None else names):
                 self.client.download_artifacts(run_id, name, str(folder))
 
     def set_status(self, run_id: str, status: str, cause: str = "") -> None:

@@ -50,7 +50,7 @@ def log_sweep(store: Store, parent: str, records: list[RunRecord], report: Path)
         store.unlogged(parent, points),
         tags=tags | artifacts,
     )
-    store.upload(parent, report, sorted(path.name for path in report.iterdir()))
+    store.upload(parent, {path.name: path for path in sorted(report.iterdir())})
 
 
 def is_outdated(store: Store, parent: str) -> bool:
@@ -101,7 +101,7 @@ def read_records(store: Store, runs: list[Any]) -> list[RunRecord]:
     return records
 
 
-def fetch_result(store: Store, run_id: str, folder: Path, names: tuple[str, ...]) -> Result | None:
+def fetch_result(store: Store, run_id: str, folder: Path, names: tuple[str, ...] | None = None) -> Result | None:
     store.download(run_id, folder, names)
     try:
         return Result.load(folder) if (folder / RESULT_FILE).is_file() else None

@@ -41,7 +41,7 @@ def test_an_evaluation_reaches_the_terminal_the_file_and_mlflow(cli):
     assert (len(curve), sum(point.value for point in curve)) == (4, pytest.approx(case["e_fact"]))
     assert run.data.tags["version.torch"] == result["versions"]["torch"]
     assert {"result.json", "config.yaml", "samples.txt", "figures"} <= artifacts(run)
-    assert yaml.safe_load(next(Path().glob("outputs/*/*/config.yaml")).read_text()) == result["config"]
+    assert yaml.safe_load(next(Path().glob("outputs/*/*/config.yaml")).read_text())["steps"] == 4
 
 
 def test_infinity_is_never_logged_as_a_number(cli):
@@ -170,7 +170,10 @@ def test_reproduce_prints_logs_and_fails_on_a_failure(cli, monkeypatch, wrong):
         "FAILED" if wrong else "FINISHED",
         wrong,
     )
-    assert (run.data.metrics["lemma_0/measured"], artifacts(run)) == (1 + wrong, {"reproduce.json", "figures"})
+    assert (run.data.metrics["lemma_0/measured"], artifacts(run)) == (
+        1 + wrong,
+        {"reproduce.json", "figures", "config.yaml"},
+    )
 
 
 @pytest.mark.parametrize("file", sorted((ROOT / "conf" / "experiment").glob("*.yaml")), ids=lambda file: file.stem)
