@@ -16,7 +16,8 @@ from harness.results.quantity import Quantity
 FORMAT = 1
 RESULT_FILE = "result.json"
 PER_SAMPLE_FILE = "per_sample.npz"
-_NUMBERS = ("metrics", "bounds", "profile", "profile_info", "curves", "details")
+_QUANTITIES = ("metrics", "timing")
+_NUMBERS = (*_QUANTITIES, "bounds", "profile", "profile_info", "curves", "details")
 _TEXT_KEYS = ("note", "reason", "statement")
 
 
@@ -61,10 +62,14 @@ class Result:
     identity: dict[str, str] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    timing: dict[str, Quantity] = field(default_factory=dict, compare=False)
+    """Measured times. They differ between reruns, and so are kept apart from `metrics`."""
     per_sample: dict[str, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
 
     def __getitem__(self, name: str) -> Quantity:
         """The metric `name`. If it could not be computed, the error gives the reason."""
+        if name in self.timing:
+            return self.timing[name]
         if name in self.unavailable:
             raise Unavailable(f"{name} is unavailable: {self.unavailable[name]}")
         if name not in self.metrics:
@@ -74,7 +79,8 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The contents of result.json."""
         stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "per_sample"}
-        stored["metrics"] = {name: asdict(quantity) for name, quantity in self.metrics.items()}
+        for key in _QUANTITIES:
+            stored[key] = {name: quantity.to_dict() for name, quantity in stored[key].items()}
         stored["bounds"] = {name: asdict(bound) for name, bound in self.bounds.items()}
         return {"format": FORMAT} | {key: strict(value) for key, value in stored.items() if value is not None}
 
@@ -96,10 +102,11 @@ class Result:
         """Read a result.json, or the one in a folder."""
         file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
         stored = read_json(existing_file(file, "result"), FORMAT, "result")
-        known = {item.name: stored[item.name] for item in fields(cls) if item.name in stored}
+        known = {"timing": {}} | {item.name: stored[item.name] for item in fields(cls) if item.name in stored}
         known |= {key: _restore(known[key]) for key in _NUMBERS if key in known}
         try:
-            known["metrics"] = {name: Quantity(**entry) for name, entry in known["metrics"].items()}
+            for key in _QUANTITIES:
+                known[key] = {name: Quantity(**entry) for name, entry in known[key].items()}
             known["bounds"] = {name: Bound(**entry) for name, entry in known["bounds"].items()}
         except (KeyError, TypeError, AttributeError) as error:
             raise HarnessError(f"{file} is not a whole result: {error}") from None

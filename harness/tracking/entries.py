@@ -12,7 +12,7 @@ _MOST_POINTS = 512
 
 def log_result(store: Store, run_id: str, result: Result) -> None:
     """Params, metrics, curves and tags."""
-    tags: dict[str, str] = {f"kind.{name}": quantity.kind for name, quantity in result.metrics.items()}
+    tags: dict[str, str] = {f"kind.{name}": each.kind for name, each in (result.metrics | result.timing).items()}
     tags |= {f"infinite.{name}": "true" for name, quantity in result.metrics.items() if math.isinf(quantity.value)}
     tags |= {f"unavailable.{name}": reason for name, reason in result.unavailable.items()}
     tags |= {
@@ -39,7 +39,7 @@ def flat(config: dict[str, Any]) -> dict[str, Any]:
 
 def _points(result: Result) -> list[Point]:
     points: list[tuple[str, float | None, int]] = []
-    for name, quantity in result.metrics.items():
+    for name, quantity in (result.metrics | result.timing).items():
         points += [(name, quantity.value, 0), (f"{name}_stderr", quantity.stderr or None, 0)]
         points += [(f"{name}_is_infinite", 1.0, 0)] if math.isinf(quantity.value) else []
     for name, bound in result.bounds.items():
