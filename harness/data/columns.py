@@ -22,6 +22,7 @@ _OTHER_NAMES = re.compile(
 )
 _HEADER_WORDS = re.compile(
     r"(heavy|light)( chains?)?|chains?|v[hl]|[hl]?cdr ?[hl]?\d|aa|[dr]na|data|values?|content|epitopes?"
+    r"|prompts?|questions?|answers?"
 )
 _DECIMAL = re.compile(r"\s*[-+]?\d*[.,]\d+([eE][-+]?\d+)?\s*")
 _KINDS = [re.compile(kind) for kind in (r"[A-Z]", r"[a-z]", r"\d", r"\s", r"[^A-Za-z\d\s]")]
@@ -37,6 +38,7 @@ def is_missing(value: Value) -> bool:
 
 
 def count_missing(value: Value, line: int, notes: Notes) -> None:
+    notes.missing += 1
     if isinstance(value, str) and value.strip():
         notes.count("Left out {} placeholder(s) for a missing value", line, shown(value.strip()))
     else:
@@ -45,9 +47,14 @@ def count_missing(value: Value, line: int, notes: Notes) -> None:
 
 def is_column_name(text: str) -> bool:
     """Whether this is what people usually call a column."""
-    words = _words(text)
+    spelled = words(text)
     usual = (_SEQUENCE_NAMES, _OTHER_NAMES, _HEADER_WORDS)
-    return len(text) <= 40 and words.count(" ") < 3 and any(names.fullmatch(words) for names in usual)
+    return len(text) <= 40 and spelled.count(" ") < 3 and any(names.fullmatch(spelled) for names in usual)
+
+
+def is_label(name: str) -> bool:
+    """Whether a column of this name only says which record this is."""
+    return _OTHER_NAMES.fullmatch(words(name)) is not None
 
 
 def resembles(text: str, others: Sequence[str]) -> bool:
@@ -89,9 +96,9 @@ def sequence_column(path: str, names: Sequence[str], values: dict[int, list[Valu
     filled = {i: kept for i, column in values.items() if (kept := [v for v in column if not is_missing(v)])}
     size = {i: mean(map(len, column)) for i, column in filled.items()}
     spaced = {i: all(isinstance(v, str) and re.search(r"\S\S \S", v) for v in filled[i]) for i in filled}
-    possible = [i for i in filled if not _OTHER_NAMES.fullmatch(_words(names[i]))]
+    possible = [i for i in filled if not is_label(names[i])]
     possible = [i for i in possible if not all(isinstance(v, str) and _DECIMAL.fullmatch(v) for v in filled[i])]
-    named = [i for i in possible if _SEQUENCE_NAMES.fullmatch(_words(names[i]))]
+    named = [i for i in possible if _SEQUENCE_NAMES.fullmatch(words(names[i]))]
     candidates = [i for i in possible if i in named or _mostly_encoded(filled[i], encoder)]
     # Sequences with a stray symbol must not lose to a column of words that happen to be peptides.
     longest = max((size[i] for i in candidates), default=0)
@@ -121,7 +128,7 @@ def accepted(encoder: Encoder, ids: np.ndarray) -> np.ndarray:
     return (ids >= 0) & encoder.accepts(np.maximum(ids, 0))
 
 
-def _words(name: str) -> str:
+def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", name.lower()))
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harness.common.errors import HarnessError
-from harness.data.columns import accepted
+from harness.data.bodies import UNKNOWN, Body, Unusable, encode_body, encode_prompt
 from harness.data.encoder import Encoder, UnknownToken
 from harness.data.entries import Entry, Invalid, Notes
 from harness.data.formats import Reader
@@ -17,7 +17,6 @@ from harness.data.source import Source
 
 _WORD = (1 << 64) - 1
 _SEPARATED = re.compile(r"\[?(\d++|[^\W\d])((, ?| )(\d++|[^\W\d])){2,}\]?")
-_UNKNOWN = "with a token outside the vocabulary"
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,19 @@ class Record:
     tokens: np.ndarray
     prompt_length: int
     digest: int
+    index: int | None = None
+    """Its number in the file, from 0, counting the records that were left out."""
+    entry: Entry | None = None
+    body: Body | None = None
+
+    @property
+    def blanks(self) -> np.ndarray | None:
+        """Which tokens after the prompt are generated; None for all."""
+        return None if self.body is None else self.body.blanks
+
+    @property
+    def generated(self) -> int:
+        return len(self.tokens) - self.prompt_length if self.blanks is None else int(self.blanks.sum())
 
 
 @dataclass(frozen=True)
@@ -41,20 +53,30 @@ class Selection:
     excluded: int
     notices: list[str]
     lengths: frozenset[int] = frozenset()
-    """The lengths, prompts aside, that occur among all records that were not excluded."""
+    """The numbers of positions to generate that occur among all records that were not excluded."""
 
 
 class Corpus:
-    """The records of a file, read afresh on each pass. Lengths count the prompt."""
+    """The records of a file, read afresh on each pass. Lengths count the prompt.
+
+    Without `needs_answers`, a record is valid even if it has no answer, or one that does not fit `gen_length`.
+    """
 
     def __init__(
-        self, source: Source, encoder: Encoder, max_length: int | None = None, skip_invalid: bool = False
+        self,
+        source: Source,
+        encoder: Encoder,
+        max_length: int | None = None,
+        skip_invalid: bool = False,
+        needs_answers: bool = True,
     ) -> None:
         if source.length is not None and max_length is not None and source.length > max_length:
             raise HarnessError(
                 f"target.length={source.length} is more than the model takes. Set it to {max_length} or less."
             )
-        self.source = source
+        if source.gen_length is not None and max_length is not None and source.gen_length > max_length:
+            raise HarnessError(f"target.gen_length={source.gen_length} is more than the model takes, {max_length}.")
+        self.source, self.needs_answers = source, needs_answers
         self.encoder = encoder
         self.max_length = max_length
         self.skip_invalid = skip_invalid
@@ -91,7 +113,7 @@ class Corpus:
                 if record is not None and exclude is not None and exclude(record.digest):
                     excluded += 1
                 elif record is not None:
-                    lengths.add(len(record.tokens) - record.prompt_length)
+                    lengths.add(record.generated)
                     yield record
 
         records = choose(usable(), count, seed, from_end=from_end)
@@ -101,8 +123,9 @@ class Corpus:
         """Each record in file order, with None for one that is skipped."""
         notes = self._reader.notes()
         number = 0
-        for entry in self._reader.entries(notes):
-            record = entry if isinstance(entry, Invalid) else self._record(entry, number, notes)
+        for place, entry in enumerate(self._reader.entries(notes)):
+            index = place + notes.missing
+            record = entry if isinstance(entry, Invalid) else self._record(entry, number, index, notes)
             if isinstance(record, Record):
                 number += 1
                 yield record
@@ -111,45 +134,60 @@ class Corpus:
                 yield None
             else:
                 raise HarnessError(
-                    f"{self.source.path}, {notes.unit} {record.line}: {record.problem}. "
+                    f"{self.source.path}, {notes.unit} {record.line}: {record.problem} (record {index}, from 0). "
                     f"{record.remedy}, or set target.skip_invalid=true to leave such records out."
                 )
         self._notes = notes
         if not number:
             raise HarnessError(" ".join([f"{self.source.path} has no valid records.", *notes.notices()]))
 
-    def _record(self, entry: Entry, number: int, notes: Notes) -> Record | Invalid:
-        parts = []
-        for value in self._reader.values(entry, notes):
-            if isinstance(value, str):
-                try:
-                    parts.append(np.array(self.encoder.encode(value) if value else [], dtype=np.int64))
-                except UnknownToken as error:
-                    line = next((line for line, text in entry.parts if error.token in text), entry.line)
-                    return Invalid(line, _UNKNOWN, str(error), "Correct the record")
-            elif (allowed := accepted(self.encoder, value)).all():
-                parts.append(value)
-            else:
-                problem = f"the token id {value[allowed.argmin()]} is special or not in the vocabulary"
-                return Invalid(entry.line, _UNKNOWN, problem, "Remove padding and other special ids")
-        prompt, body = parts
-        tokens = np.concatenate(parts)
-        found, wanted = f"the record has {len(tokens)} tokens", self.source.length
-        if not len(body):
-            return Invalid(entry.line, "with no tokens", "the record has no tokens to score", "Remove it")
-        if wanted is not None and len(tokens) != wanted:
-            problem = f"{found}, but target.length is {wanted}"
-            return Invalid(entry.line, "of another length", problem, "Unset target.length")
-        if self.max_length is not None and len(tokens) > self.max_length:
-            problem = f"{found}, but the model takes at most {self.max_length}"
-            return Invalid(entry.line, "too long for the model", problem, "Shorten it")
+    def _record(self, entry: Entry, number: int, index: int, notes: Notes) -> Record | Invalid:
+        entry = self._reader.cleaned(entry, notes)
+        if self.source.chat and not len(entry.prompt):
+            raise HarnessError(
+                "target.chat needs prompts. Set target.prompt_column, or target.gen_length for a file of prompts alone."
+            )
+        try:
+            prompt = encode_prompt(self.encoder, entry.prompt, self.source.chat)
+            body = encode_body(self.encoder, self.source, entry.body, entry.template)
+            self._check_length(len(prompt), len(body.tokens))
+            if body.lack and self.needs_answers:
+                raise self._lacking(body)
+        except UnknownToken as error:
+            line = next((line for line, text in entry.parts if error.token in text), entry.line)
+            return Invalid(line, UNKNOWN, str(error), "Correct the record")
+        except Unusable as error:
+            return Invalid(entry.line, *error.args)
         text = entry.body.strip() if number == 0 and isinstance(entry.body, str) else ""
-        if _SEPARATED.fullmatch(text) and len(body) > len(text.split()):
+        if _SEPARATED.fullmatch(text) and body.answer is not None and len(body.answer) > len(text.split()):
             notes.say(
                 "The records look like separate tokens, but are encoded as text, separators included. "
                 "If that is wrong, remove the separators, or give token ids as JSON Lines or .npy."
             )
-        return Record(number, entry.line, tokens, len(prompt), record_digest(tokens))
+        tokens = np.concatenate([prompt, body.tokens])
+        return Record(number, entry.line, tokens, len(prompt), record_digest(tokens), index, entry, body)
+
+    def _lacking(self, body: Body) -> Exception:
+        assert body.lack is not None
+        if body.answer is not None:
+            return body.lack
+        return HarnessError(
+            f"{self.source.path} has no reference answers to score. Set target.column if it has, or generate "
+            f"from its prompts with estimator=generate or `mdm-harness sample`."
+        )
+
+    def _check_length(self, prompt: int, body: int) -> None:
+        found, wanted, most = f"the record has {prompt + body} tokens", self.source.length, self.max_length
+        if not body:
+            raise Unusable("with no tokens", "the record has no tokens to score", "Remove it")
+        if wanted is not None and prompt + body != wanted:
+            raise Unusable("of another length", f"{found}, but target.length is {wanted}", "Unset target.length")
+        if most is not None and prompt + body > most:
+            remedy = "Shorten it"
+            if self.source.gen_length:
+                found = f"the prompt has {prompt} tokens and target.gen_length adds {body}"
+                remedy = "Shorten the prompt, lower target.gen_length"
+            raise Unusable("too long for the model", f"{found}, but the model takes at most {most}", remedy)
 
 
 def choose(records: Iterable[Record], count: int, seed: int, *, from_end: bool = False) -> list[Record]:

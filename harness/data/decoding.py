@@ -14,17 +14,20 @@ from typing import Any, TextIO
 from harness.common.errors import HarnessError
 
 NPY_MAGIC = b"\x93NUMPY"
+PARQUET_MAGIC = b"PAR1\x15"
 # In characters. No model takes such a record, and holding it would make memory follow the file.
 LONGEST_RECORD = 1 << 22
 
-_EXPORT = "Save the sequences as CSV, JSON Lines or plain text."
+_EXPORT = "Save the sequences as CSV, JSON Lines, Parquet or plain text."
+_WORKBOOK = "For an Excel workbook, set target.format=excel."
 _UNPACK = "Unpack it first; only gzip of a single text file is read directly."
 _FOREIGN = (
-    (rb"PK\x03\x04", f"is a zip archive, such as an Excel .xlsx, a .npz or a .pt file. {_EXPORT}"),
-    (rb"\xd0\xcf\x11\xe0", f"is an old Excel or Word file. {_EXPORT}"),
+    (rb"PK\x03\x04", f"is a zip archive, such as a .npz or a .pt file. {_EXPORT} {_WORKBOOK}"),
+    (rb"\xd0\xcf\x11\xe0", f"is an old Office file. {_EXPORT} {_WORKBOOK}"),
     (rb"%PDF-", f"is a PDF file. {_EXPORT}"),
     (rb"\{\\rtf", f"is a rich text file. {_EXPORT}"),
-    (rb"PAR1\x15|ARROW1\0", f"is a Parquet or Arrow file. {_EXPORT}"),
+    (PARQUET_MAGIC, "is a Parquet file, not text. Give it as target.data, not gzipped, with target.format=parquet."),
+    (rb"ARROW1\0", f"is an Arrow file. {_EXPORT}"),
     (rb"\x89HDF", f"is an HDF5 file. {_EXPORT}"),
     (rb"\x80[\x02-\x05]", f"is a pickle, which is never loaded. {_EXPORT}"),
     (

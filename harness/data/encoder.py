@@ -7,6 +7,9 @@ import numpy as np
 
 from harness.common.errors import HarnessError
 
+Messages = list[dict[str, str]]
+"""A conversation: the `role` and `content` of each turn."""
+
 
 class UnknownToken(HarnessError):
     """`token` is the part of the text, as it was written, that has no id."""
@@ -22,6 +25,10 @@ class UnknownToken(HarnessError):
 
 
 class Encoder(Protocol):
+    """An encoder may also have `encode_prompt` and `accepts_in_prompt`, which let special tokens through;
+    `encode_chat(messages)`; and `end_ids`, the tokens that end an answer, of which the first pads it.
+    """
+
     def encode(self, text: str) -> list[int]:
         """Token ids, with no prefix or suffix added. Raises UnknownToken."""
 
@@ -30,6 +37,10 @@ class Encoder(Protocol):
 
     def accepts(self, ids: np.ndarray) -> np.ndarray:
         """A boolean for each id: may it occur in data?"""
+
+
+def end_ids(encoder: Encoder) -> tuple[int, ...]:
+    return tuple(getattr(encoder, "end_ids", ()))
 
 
 def encodes(encoder: Encoder, text: str) -> bool:

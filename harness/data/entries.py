@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from harness.data.encoder import Messages
 
 Value = str | np.ndarray
 
@@ -13,12 +16,23 @@ class Entry:
     """A record as the file has it: text or token ids, not yet checked against a vocabulary."""
 
     line: int
-    body: Value
-    prompt: Value = ""
+    # None if the record is a prompt or a template alone.
+    body: Value | None
+    prompt: Value | Messages = ""
     # (line, text) of the parts of a wrapped record, so that a message can name the very line.
     parts: Sequence[tuple[int, str]] = ()
     # Whether white space around the body is layout, not data.
     trim: bool = False
+    template: Value | None = None
+    # The record's other columns; None if the file has no columns.
+    fields: dict[str, Any] | None = None
+
+    def values(self) -> list[Value]:
+        """Every text or list of ids that will be encoded."""
+        prompts = [turn["content"] for turn in self.prompt] if isinstance(self.prompt, list) else [self.prompt]
+        if self.body is not None or self.template is None:
+            return prompts if self.body is None else [*prompts, self.body]
+        return [*prompts, self.template.replace("_", "") if isinstance(self.template, str) else self.template]
 
 
 @dataclass(frozen=True)
@@ -36,6 +50,8 @@ class Notes:
 
     def __init__(self, unit: str = "line") -> None:
         self.unit = unit
+        self.missing = 0
+        """Records left out so far for a missing value. They keep their numbers in the file."""
         self._said: list[str] = []
         self._counted: dict[str, tuple[int, str]] = {}
 

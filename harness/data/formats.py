@@ -3,25 +3,33 @@
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from harness.common.errors import HarnessError
 from harness.common.files import existing_file
 from harness.data.arrays import read_npy
 from harness.data.columns import SAMPLE, is_column_name
-from harness.data.decoding import NPY_MAGIC, LineTooLong, TextFile
+from harness.data.decoding import NPY_MAGIC, PARQUET_MAGIC, LineTooLong, TextFile
 from harness.data.encoder import Encoder, UnknownToken
-from harness.data.entries import Entry, Invalid, Notes, Value
-from harness.data.jsonl import read_jsonl
+from harness.data.entries import Entry, Invalid, Notes
+from harness.data.fields import fill
 from harness.data.lines import read_fasta, read_lines
+from harness.data.objects import json_items, parquet_items, read_objects
 from harness.data.running import read_text
-from harness.data.source import Source
-from harness.data.tables import read_table
+from harness.data.source import Source, template_fields
+from harness.data.spreadsheets import sheet_rows
+from harness.data.tables import read_rows, read_table
 
 _SUFFIXES = {
     **dict.fromkeys(["fa", "fasta", "faa", "fna", "fas", "ffn"], "fasta"),
     **dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl"),
-    **{"csv": "csv", "tsv": "tsv", "tab": "tsv", "npy": "npy"},
+    **{"csv": "csv", "tsv": "tsv", "tab": "tsv"},
 }
+_BINARY_SUFFIXES = {
+    **dict.fromkeys(["xlsx", "xlsm", "xlsb", "xls", "ods"], "excel"),
+    **{"npy": "npy", "parquet": "parquet", "pq": "parquet"},
+}
+_WITH_COLUMNS = ("csv", "tsv", "jsonl", "parquet", "excel")
 
 
 class Reader:
@@ -36,16 +44,18 @@ class Reader:
         self.format, self._notice = self._detect() if source.format == "auto" else (source.format, "")
         if self.format == "text" and source.length is None:
             raise HarnessError("target.format=text needs target.length, the number of tokens in a piece.")
-        for option, name in (("column", source.column), ("prompt_column", source.prompt_column)):
-            if name is not None and self.format not in ("csv", "tsv", "jsonl"):
+        if self.format not in _WITH_COLUMNS:
+            for option in source.named_columns:
                 raise HarnessError(
-                    f"target.{option} is set, but {source.path} is read as {self.format}, which has no "
+                    f"{option} is set, but {source.path} is read as {self.format}, which has no "
                     "columns. Unset it, or set target.format to csv, tsv or jsonl."
                 )
+        if source.sheet is not None and self.format != "excel":
+            raise HarnessError(f"target.sheet is set, but {source.path} is read as {self.format}. Unset it.")
 
     def notes(self) -> Notes:
         """Fresh notes for one pass."""
-        notes = Notes("row" if self.format == "npy" else "line")
+        notes = Notes("row" if self.format in ("npy", "parquet", "excel") else "line")
         if self.format == "text":
             notes.say(f"Read as running text, cut into pieces of {self.source.length} tokens{self._notice}.")
         elif self._notice:
@@ -53,6 +63,25 @@ class Reader:
         return notes
 
     def entries(self, notes: Notes) -> Iterator[Entry | Invalid]:
+        for entry in self._read(notes):
+            yield self._as_prompt(entry) if isinstance(entry, Entry) and entry.fields is None else entry
+
+    def _as_prompt(self, entry: Entry) -> Entry:
+        """A record with no fields is itself the prompt, if the options call for one."""
+        source = self.source
+        if entry.body is None or len(entry.prompt) or not (source.records_are_prompts or source.has_prompt):
+            return entry
+        text = entry.body.strip() if entry.trim and isinstance(entry.body, str) else entry.body
+        if source.prompt_template is None:
+            return replace(entry, body=None, prompt=text)
+        if template_fields(source.prompt_template) not in ([], ["text"]):
+            raise HarnessError(
+                f"target.prompt_template: the records of {source.path} have no fields. Write {{text}} for the record."
+            )
+        whole = bool(template_fields(source.prompt_template))
+        return replace(entry, body=None if whole else entry.body, prompt=fill(source.prompt_template, {"text": text}))
+
+    def _read(self, notes: Notes) -> Iterator[Entry | Invalid]:
         file, source = self.file, self.source
         match self.format:
             case "npy":
@@ -60,7 +89,12 @@ class Reader:
             case "fasta":
                 return read_fasta(file, notes)
             case "jsonl":
-                return read_jsonl(file, source, self.encoder, notes)
+                return read_objects(json_items(file), source, self.encoder, notes)
+            case "parquet":
+                return read_objects(parquet_items(file.path), source, self.encoder, notes)
+            case "excel":
+                rows = iter(sheet_rows(file.path, source.sheet, notes))
+                return read_rows(rows, source, self.encoder, notes, not source.has_prompt, "Correct the row")
             case "csv" | "tsv":
                 return read_table(file, source, self.format == "tsv", self.encoder, notes)
             case "text":
@@ -69,17 +103,17 @@ class Reader:
             case _:
                 return read_lines(file, source.format == "lines", notes)
 
-    def values(self, entry: Entry, notes: Notes | None = None) -> tuple[Value, Value]:
-        """The prompt and the body of an entry, ready to encode."""
-        prompt, body = entry.prompt, entry.body
-        for value in (prompt, body):
+    def cleaned(self, entry: Entry, notes: Notes | None = None) -> Entry:
+        """The entry, ready to encode."""
+        body = entry.body
+        for value in entry.values():
             if isinstance(value, str):
                 self.file.require_decoded(value, entry.line)
         if entry.trim and isinstance(body, str) and body != body.strip() and not self._fits(body):
-            body = body.strip()
+            entry = replace(entry, body=body.strip())
             if notes is not None:
                 notes.count("Trimmed white space around {} record(s)", entry.line)
-        return prompt, body
+        return entry
 
     def _detect(self) -> tuple[str, str]:
         """The format, and what to tell the user about the choice."""
@@ -87,10 +121,14 @@ class Reader:
         suffix = path.name.lower().removesuffix(".gz").rpartition(".")[2]
         try:
             with path.open("rb") as stream:
-                if stream.read(len(NPY_MAGIC)) == NPY_MAGIC or suffix == "npy":
-                    return "npy", ""
+                start = stream.read(8)
         except OSError as error:
             raise HarnessError(f"{path} can't be read: {error.strerror}.") from None
+        if start.startswith((NPY_MAGIC, PARQUET_MAGIC)):
+            return "npy" if start.startswith(NPY_MAGIC) else "parquet", ""
+        # Some programs export a text table under Excel's suffix.
+        if suffix in _BINARY_SUFFIXES and (suffix != "xls" or start.startswith((b"PK", b"\xd0\xcf"))):
+            return _BINARY_SUFFIXES[suffix], ""
         text = next(self.file.chunks(1 << 18), "")
         head = [line.strip() for line in text.split("\n") if line.strip()][:20]
         if len(head) > 2 and head[0][0] == "@" and head[2][0] == "+":
@@ -140,7 +178,7 @@ class Reader:
 def _by_content(head: list[str], source: Source) -> str | None:
     if _is_fasta(head):
         return "fasta"
-    if head and _is_json(head[0]):
+    if head and (head[0] in ("[", "[{") or _is_json(head[0])):
         return "jsonl"
     tabs = {line.count("\t") for line in head}
     if len(head) > 1 and len(tabs) == 1 and tabs != {0} and source.length is None:
@@ -152,7 +190,7 @@ def _by_content(head: list[str], source: Source) -> str | None:
             even = all(other.count(delimiter) == len(names) - 1 for other in unquoted)
             if len(names) > 1 and even and len(head) > number + 1 and any(map(is_column_name, names)):
                 return "tsv" if delimiter == "\t" else "csv"
-    return "csv" if source.column is not None or source.prompt_column is not None else None
+    return "csv" if source.named_columns else None
 
 
 def _is_fasta(head: list[str]) -> bool:

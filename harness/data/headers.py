@@ -16,8 +16,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+")
 
 def find_header(source: Source, rows: list[Row], encoder: Encoder | None) -> tuple[int, list[str]]:
     """The index of the first row of data, and the header above it ([] if there is none)."""
-    name = source.column if source.column is not None else source.prompt_column
-    if name is not None:
+    if (name := source.header_name) is not None:
         found = [i for i, (_, cells) in enumerate(rows[:TOP]) if matching(name, cells)]
         # A title may be the column's name too; the header is as wide as the table.
         index = next((i for i in found if _filled(rows[i]) > 1), found[0] if found else _after_titles(rows))

@@ -4,13 +4,14 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 from harness.common.errors import HarnessError
 from harness.data import columns
 from harness.data.decoding import LONGEST_RECORD, TextFile
-from harness.data.encoder import Encoder, shown
-from harness.data.entries import Entry, Invalid, Notes, Value
+from harness.data.encoder import Encoder
+from harness.data.entries import Entry, Invalid, Notes
+from harness.data.fields import Layout
 from harness.data.headers import TOP, Row, find_header, table_width
 from harness.data.source import Source
 
@@ -34,41 +35,45 @@ def read_table(
     file: TextFile, source: Source, tabs: bool, encoder: Encoder | None, notes: Notes
 ) -> Iterator[Entry | Invalid]:
     dialect, sample = _dialect(file, source, tabs)
-    if not sample:
-        return
-    if not dialect.quoted:
+    if sample and not dialect.quoted:
         notes.say("Quotation marks are read as text: they do not enclose whole cells.")
+    remedy = f"Complete or remove the row, quote cells that hold {dialect.delimiter!r}"
+    yield from read_rows(_rows(file, dialect), source, encoder, notes, dialect.trim, remedy)
+
+
+def read_rows(
+    rows: Iterator[Row], source: Source, encoder: Encoder | None, notes: Notes, trim: bool, remedy: str
+) -> Iterator[Entry | Invalid]:
+    """The records of any table. `remedy` is for a row with the wrong number of cells."""
+    if not (sample := list(islice(rows, columns.SAMPLE))):
+        return
     start, header = find_header(source, sample, encoder)
     if start == len(sample):
         notes.say("It has only a header.")
         return
     names = header or [f"column {i + 1}" for i in range(table_width(sample[start:]))]
     try:
-        column, prompt = _columns(source, names, sample[start:], encoder)
+        layout = Layout.find(source, names, [cells for _, cells in sample[start:]], encoder)
     except HarnessError as error:
         raise error if header else HarnessError(f"{error} First add a header with those names.") from None
     if above := start - bool(header):
         notes.say(f"Left out {above} title line{'s' * (above > 1)} above the table.")
     if not header:
-        notes.say(f"No header found: column {column + 1} is read, from line {sample[start][0]} on.")
-    elif source.column is None:
-        notes.say(f"Reading the column {shown(names[column].strip())} (header on line {sample[start - 1][0]}).")
+        notes.say(f"No header found: column {layout.used[0] + 1} is read, from {notes.unit} {sample[start][0]} on.")
+    elif choices := layout.choices("column"):
+        notes.say(f"{choices} (header on {notes.unit} {sample[start - 1][0]}).")
 
-    for line, cells in islice(_rows(file, dialect), start, None):
+    last = max(layout.used, default=0)
+    for line, cells in chain(sample[start:], rows):
         if header and cells[0].strip() == header[0].strip() and _trimmed(cells) == _trimmed(header):
             notes.count("Left out {} repeat(s) of the header", line)
-        elif len(cells) <= max(column, prompt or 0) or len(_trimmed(cells)) > len(names):
+        elif len(cells) <= last or len(_trimmed(cells)) > len(names):
             problem = f"the row has {len(cells)} cell(s), where the table has {len(names)}"
-            remedy = f"Complete or remove the row, quote cells that hold {dialect.delimiter!r}"
             yield Invalid(line, "with the wrong number of cells", problem, remedy)
-        elif columns.is_missing(cells[column]):
-            columns.count_missing(cells[column], line, notes)
-        elif prompt is not None and columns.is_placeholder(cells[prompt]):
-            columns.count_missing(cells[prompt], line, notes)
-        else:
+        elif entry := layout.entry(line, cells, notes, trim):
             if len(cells) < len(names) and len(cells) < len(_trimmed(names)):
                 notes.count("Read {} row(s) with fewer cells than the header", line)
-            yield Entry(line, cells[column], "" if prompt is None else cells[prompt], trim=dialect.trim)
+            yield entry
 
 
 def _rows(file: TextFile, dialect: _Dialect) -> Iterator[Row]:
@@ -109,7 +114,7 @@ def _dialect(file: TextFile, source: Source, tabs: bool) -> tuple[_Dialect, list
     """The delimiter that gives the header asked for, or else the most rows of one width."""
     found = []
     for delimiter in "\t,;|" if tabs else ",;\t|":
-        dialect = _Dialect(delimiter, trim=source.prompt_column is None)
+        dialect = _Dialect(delimiter, trim=not source.has_prompt)
         rows, error = _sample(file, dialect)
         if error and delimiter == "\t" and any(len(cells) > 1 for _, cells in rows):
             # Many programs write TSV with no quoting at all.
@@ -117,7 +122,7 @@ def _dialect(file: TextFile, source: Source, tabs: bool) -> tuple[_Dialect, list
             rows, error = _sample(file, dialect)
         top = [cells for _, cells in rows[:TOP]]
         width = table_width(rows)
-        named = [cells for cells in top if source.column and columns.matching(source.column, cells)]
+        named = [cells for cells in top if source.header_name and columns.matching(source.header_name, cells)]
         wide = sum(len(cells) > 1 for _, cells in rows) > len(rows) / 2
         usual = any(len(cells) == width > 1 and any(map(columns.is_column_name, cells)) for cells in top[:5])
         even = sum(len(cells) == width for _, cells in rows) / len(rows) if wide else 0
@@ -127,25 +132,6 @@ def _dialect(file: TextFile, source: Source, tabs: bool) -> tuple[_Dialect, list
     if error:
         raise error
     return dialect, rows
-
-
-def _columns(source: Source, names: list[str], data: list[Row], encoder: Encoder | None) -> tuple[int, int | None]:
-    prompt = None
-    if source.prompt_column is not None:
-        prompt = columns.named_column(source.path, "target.prompt_column", source.prompt_column, names)
-    if source.column is not None:
-        column = columns.named_column(source.path, "target.column", source.column, names)
-    else:
-        values: dict[int, list[Value]] = {
-            i: [cells[i] for _, cells in data if i < len(cells)]
-            for i, name in enumerate(names)
-            # A column with no name is a data frame's index, or a spreadsheet's padding.
-            if i != prompt and name.strip()
-        }
-        column = columns.sequence_column(source.path, names, values, encoder)
-    if column == prompt:
-        raise HarnessError("target.column and target.prompt_column name the same column. Change one.")
-    return column, prompt
 
 
 def _trimmed(cells: list[str]) -> list[str]:

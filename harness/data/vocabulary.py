@@ -20,6 +20,7 @@ from harness.data.source import Source
 _SPECIAL = re.compile(
     r"<[|/]?\w[\w-]*\|?>|\[(pad|unk|cls|sep|g?mask|bos|eos|sos|start|end|null|unused\d*)\]", re.IGNORECASE
 )
+_END_NAMES = ("<eos>", "[EOS]", "</s>", "<|endoftext|>", "[END]", "<end>")
 _LARGEST_ID = 1 << 21
 _UNKNOWN, _IGNORED = -1, -2
 
@@ -27,7 +28,14 @@ _UNKNOWN, _IGNORED = -1, -2
 class Vocabulary:
     """Encodes by character if every ordinary token is one, and otherwise by whitespace-separated word."""
 
-    def __init__(self, tokens: Sequence[str], special: Collection[int] = ()) -> None:
+    def __init__(
+        self,
+        tokens: Sequence[str],
+        special: Collection[int] = (),
+        end_ids: Sequence[int] = (),
+        mask_id: int | None = None,
+    ) -> None:
+        self.end_ids, self.mask_id = tuple(end_ids), mask_id
         self.tokens = tuple(tokens)
         self.special = frozenset(special)
         self._ids = {token: i for i, token in enumerate(self.tokens)}
@@ -66,6 +74,17 @@ class Vocabulary:
             ids = ids[ids >= 0]
         return ids.tolist()
 
+    def encode_prompt(self, text: str) -> list[int]:
+        """As `encode`, but special tokens may be written out."""
+        named = sorted((self.tokens[i] for i in self.special - {self.mask_id}), key=len, reverse=True)
+        if not (named := [name for name in named if name in text]):
+            return self.encode(text)
+        parts = re.split(f"({'|'.join(map(re.escape, named))})", text)
+        return [i for part in parts for i in ([self._ids[part]] if part in named else self.encode(part))]
+
+    def accepts_in_prompt(self, ids: np.ndarray) -> np.ndarray:
+        return (ids >= 0) & (ids < len(self)) & (ids != self.mask_id)
+
     def decode(self, ids: Sequence[int]) -> str:
         if outside := [i for i in ids if not 0 <= i < len(self.tokens)]:
             raise HarnessError(f"The id {outside[0]} is not in a vocabulary of {len(self)} tokens.")
@@ -73,6 +92,12 @@ class Vocabulary:
 
     def accepts(self, ids: np.ndarray) -> np.ndarray:
         return (ids >= 0) & (ids < len(self)) & self._allowed.take(ids, mode="clip")
+
+    def with_end(self, add: bool) -> "Vocabulary":
+        """With its end-of-text token named as such. If it has none, `add` appends one."""
+        if (end := self.find(*_END_NAMES)) is None and add:
+            return Vocabulary([*self.tokens, _END_NAMES[0]], {*self.special, len(self)}, [len(self)])
+        return Vocabulary(self.tokens, self.special, [] if end is None else [end])
 
     @classmethod
     def from_file(cls, path: str | Path) -> "Vocabulary":
@@ -164,7 +189,7 @@ def _survey(reader: Reader) -> tuple[set[str], int]:
             if isinstance(entry, Invalid):
                 invalid = invalid or entry
                 continue
-            for value in reader.values(entry):
+            for value in reader.cleaned(entry).values():
                 if isinstance(value, str):
                     characters.update(value.upper() if reader.format == "fasta" else value)
                 else:

@@ -30,6 +30,8 @@ class Journal:
     """Named after the run's identity, so its batches cannot be stale. None keeps nothing."""
     shard: int = 0
     shards: int = 1
+    output: Path | None = None
+    """The run's own folder, where samples are written as they finish."""
 
     def own(self, spans: list[Span]) -> list[Span]:
         """The batches that this job has yet to compute."""

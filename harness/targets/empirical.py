@@ -15,7 +15,7 @@ from harness.core.registry import register
 from harness.core.target import Pool, Request, Space
 from harness.sampling.noise import Noise
 from harness.targets.exact import ExactTarget
-from harness.targets.records import FileTarget
+from harness.targets.records import SequenceFile
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -32,7 +32,7 @@ class _Law:
 
 
 @register("empirical")
-class EmpiricalTarget(FileTarget, ExactTarget):
+class EmpiricalTarget(SequenceFile, ExactTarget):
     """The uniform law on a file's equal-length records, repeats counted: what a model that memorises would learn."""
 
     def space(self) -> Space:
@@ -50,7 +50,7 @@ class EmpiricalTarget(FileTarget, ExactTarget):
         if request.fitting:
             return ExactTarget.sequences(self, request)
         return replace(
-            FileTarget.sequences(self, replace(request, exclude=None, spare_half=False)), digests=frozenset()
+            SequenceFile.sequences(self, replace(request, exclude=None, spare_half=False)), digests=frozenset()
         )
 
     def work(self) -> int:

@@ -1,9 +1,9 @@
 """Targets whose sequences are the records of a file."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,17 +17,31 @@ from harness.core.state import Given, Sequences
 from harness.core.target import Pool, Request, Space, Target
 from harness.data import Corpus, Encoder, Record, Selection, Source, Vocabulary
 from harness.data.corpus import choose, record_digest
+from harness.data.source import Format
+
+_PROMPT_OPTIONS = ("prompt_column", "prompt_template", "gen_length", "chat", "template_column", "infill")
 
 
-class FileTarget(Target):
+@dataclass(frozen=True)
+class RecordPool(Pool):
+    """A file's sequences, with what the file says about each."""
+
+    records: Sequence[Record] = ()
+    """In the pool's order."""
+    unscorable: str = ""
+    """Why `batch` does not hold every record's answer, so that only `prompts` may be used."""
+
+
+class SequenceFile(Target):
     data: str | None = option(None, "the file of sequences")
-    column: str | None = option(None, "the CSV, TSV or JSON Lines field; found by itself when unambiguous")
+    column: str | None = option(None, "the field with the sequence or reference answer; found by itself if unambiguous")
     length: int | None = option(
         None, "cut running text to this length; otherwise, the length that records must have", at_least=1
     )
     vocab: str | None = option(None, "a vocabulary file: one token a line, or JSON")
-    format: Literal["auto", "lines", "text", "fasta", "csv", "tsv", "jsonl", "npy"] = "auto"
+    format: Format = "auto"
     encoding: str | None = option(None, "such as cp1252, if the file is not Unicode")
+    sheet: str | None = option(None, "a workbook's sheet; by default the first that is not empty")
     skip_invalid: bool = option(False, "leave out records that cannot be used, and count them")
 
     def __post_init__(self) -> None:
@@ -38,8 +52,7 @@ class FileTarget(Target):
     def source(self) -> Source:
         if self.data is None:
             raise HarnessError(f"target={self.name} needs target.data, a file of sequences.")
-        prompt_column = getattr(self, "prompt_column", None)
-        return Source(self.data, self.column, prompt_column, self.length, self.format, self.encoding)
+        return Source(self.data, self.column, None, self.length, self.format, self.encoding, self.sheet)
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
@@ -49,22 +62,25 @@ class FileTarget(Target):
     def encoder(self) -> Encoder:
         return self.vocabulary
 
-    def corpus(self) -> Corpus:
-        return Corpus(self.source(), self.encoder(), self.longest(), self.skip_invalid)
+    def corpus(self, needs_answers: bool = True) -> Corpus:
+        return Corpus(self.source(), self.encoder(), self.longest(), self.skip_invalid, needs_answers)
 
     def longest(self) -> int | None:
         """The longest record that is accepted."""
         return None
 
     def sequences(self, request: Request) -> Pool:
-        corpus = self.corpus()
+        # A target that knows log pi draws its own answers.
+        own_answers = self.provides("log_prob")
+        corpus = self.corpus(needs_answers=(request.scored or request.fitting) and not own_answers)
         selection = corpus.select(request.count, request.seed, from_end=request.fitting, exclude=request.exclude)
         usable = selection.total - selection.excluded
         if request.spare_half and request.count > usable // 2:
             selection = corpus.select(usable // 2, request.seed, from_end=request.fitting, exclude=request.exclude)
         for notice in selection.notices:
             notify(notice)
-        return pool_of(selection, request)
+        pool = pool_of(selection, request)
+        return replace(pool, unscorable="") if own_answers else pool
 
     def has_fresh_draws(self) -> bool:
         return False
@@ -73,11 +89,39 @@ class FileTarget(Target):
         return self.encoder().decode(tokens)
 
 
+class FileTarget(SequenceFile):
+    """A file whose records may have prompts, or parts that are given."""
+
+    prompt_column: str | None = option(None, "a field that holds each record's prompt, or its chat messages")
+    prompt_template: str | None = option(None, "the prompt, with {field} for each of the record's fields to put in")
+    gen_length: int | None = option(
+        None, "positions to generate after the prompt; a reference answer is padded to it with EOS", at_least=1
+    )
+    chat: bool = option(False, "put the prompt into the tokenizer's chat template")
+    template_column: str | None = option(None, "a field with a copy of the record, with _ at each position to generate")
+    infill: str | None = option(None, "a regular expression whose groups are the parts of a record to generate")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.data is not None:
+            self.source()
+
+    def source(self) -> Source:
+        return replace(super().source(), **{name: getattr(self, name) for name in _PROMPT_OPTIONS})
+
+    def varies_given(self) -> bool:
+        return self.data is not None and any(getattr(self, name) for name in _PROMPT_OPTIONS)
+
+
 @register("corpus")
 class CorpusTarget(FileTarget):
     """A file's records, with pi unknown: the data for `train`, and for scoring its checkpoint."""
 
-    prompt_column: str | None = option(None, "a field that holds each record's prompt")
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        """With `gen_length`, a vocabulary that is made from the data gains an end token."""
+        found = Vocabulary.from_file(self.vocab) if self.vocab else Vocabulary.from_source(self.source())
+        return found.with_end(add=self.gen_length is not None and not self.vocab)
 
     def space(self) -> Space:
         return Space(self.length, len(self.vocabulary))
@@ -118,7 +162,7 @@ class Records(Target):
         return pool_of(Selection(chosen, len(self.records), 0, len(self.records) - len(usable), [], lengths), request)
 
 
-def pool_of(selection: Selection, request: Request) -> Pool:
+def pool_of(selection: Selection, request: Request) -> RecordPool:
     records, total, excluded, given = selection.records, selection.total, selection.excluded, request.given
     if not records:
         raise HarnessError(
@@ -140,11 +184,23 @@ def pool_of(selection: Selection, request: Request) -> Pool:
         return _padded(records[start:stop], request.given)
 
     lengths = [batch(start, start + 256).generate.sum(1).numpy() for start in range(0, len(records), 256)]
-    pool = Pool(batch, np.concatenate(lengths), len(records[-1].tokens), frozenset(record.digest for record in records))
+    digests = frozenset(record.digest for record in records)
+    pool = RecordPool(
+        batch, np.concatenate(lengths), len(records[-1].tokens), digests, records=records, unscorable=_lack(records)
+    )
     if len(records) == total - excluded or len(selection.lengths) == 1:
         return pool
     fewest = max(1, min(selection.lengths) - given.prefix - given.suffix - len(given.positions))
     return replace(pool, length_range=(fewest, max(selection.lengths)))
+
+
+def _lack(records: list[Record]) -> str:
+    lacks = {record.index: record.body.lack for record in records if record.body and record.body.lack}
+    if not lacks:
+        return ""
+    first = min(index or 0 for index in lacks)
+    _, problem, remedy = lacks[first].args
+    return f"{len(lacks):,} of {len(records):,} records cannot be replayed. In record {first}, {problem}. {remedy}"
 
 
 def _padded(records: list[Record], given: Given) -> Sequences:
@@ -152,4 +208,9 @@ def _padded(records: list[Record], given: Given) -> Sequences:
     tokens = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
     present = torch.arange(tokens.shape[1]) < torch.tensor([len(row) for row in rows])[:, None]
     generate = given.generate(present, torch.tensor([record.prompt_length for record in records]))
+    for row, record in enumerate(records):
+        if record.blanks is not None:
+            generate[row, record.prompt_length : len(record.tokens)] &= torch.from_numpy(record.blanks)
+            if not generate[row].any():
+                raise HarnessError(f"The given.* positions cover every blank of record {record.index}. Unset them.")
     return Sequences(tokens, generate, present, np.array([record.number for record in records]))

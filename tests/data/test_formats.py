@@ -117,7 +117,7 @@ def test_layouts(read, name, content):
         ("a.jsonl", f'{{"seq": "{A}"}}\n{{"id": 1}}\n', {}, "line 2: there is no key 'seq'"),
         ("a.jsonl", "[1, 2]\n[1, true]\n", {}, "line 2: the value is neither"),
         ("a.jsonl", "[1, 2]\n[1, -1]\n", {}, "line 2: the token id -1"),
-        ("a.json", '[\n"ACD",\n"EF"\n]', {}, "one JSON document"),
+        ("a.json", '[\n"ACD",\n"EF"\n', {}, "line 4: not valid JSON"),
         ("a.npy", npy([[1, 2], [3, 20]]), {}, "row 2: the token id 20"),
         ("a.npy", npy([[1, 2]]), {"length": 1}, "row 1: the record has 2 tokens"),
         ("a.npy", npy([[1.0, 2.0]]), {}, "float64"),
