@@ -8,6 +8,7 @@ import numpy as np
 
 from harness.results.quantity import LEVEL, Quantity
 from harness.results.result import Result
+from harness.results.scores import scores_of
 
 FLOOR = "floor"
 """The key of the extrapolated floor, in `details["replays"]` and in `per_sample`."""
@@ -98,7 +99,7 @@ def _floor(result: Result, metric: str, high: End) -> End:
         floors.append(_end(result, "kl_lower"))
     if (stored := result.details.get("replays", {}).get(FLOOR)) and math.isfinite(high.quantity.value):
         floor = Quantity(**stored)
-        floors.append(End(floor, _scores(result, FLOOR, floor), "extrapolated"))
+        floors.append(End(floor, scores_of(result, FLOOR, floor), "extrapolated"))
     best = max(floors, key=lambda end: end.quantity.interval()[0])
     if best.quantity.value > high.quantity.value:  # Only noise puts them this way round.
         return End(replace(best.quantity, value=high.quantity.value), None, best.source)
@@ -107,18 +108,11 @@ def _floor(result: Result, metric: str, high: End) -> End:
 
 def _end(result: Result, name: str) -> End:
     quantity = result.metrics[name]
-    scores = _scores(result, name, quantity)
+    scores = scores_of(result, name, quantity)
     if scores is not None and quantity.dof is None:
         # The first release stored neither degrees of freedom nor an error for samples that all agree.
         quantity = Quantity.mean(scores, quantity.kind, quantity.note)
     return End(quantity, scores, name)
-
-
-def _scores(result: Result, name: str, quantity: Quantity) -> np.ndarray | None:
-    values = result.per_sample.get(name)
-    if values is None or "id" not in result.per_sample or quantity.kind == "exact" or not np.isfinite(values).all():
-        return None
-    return values if math.isclose(float(values.mean()), quantity.value, rel_tol=1e-11, abs_tol=1e-9) else None
 
 
 def _why_infinite(result: Result, metric: str, high: Quantity) -> str:
