@@ -12,9 +12,12 @@ if TYPE_CHECKING:
     from harness.conformance.kit import check_planner
     from harness.core.choices import Choices
     from harness.core.component import option
+    from harness.core.cost import report_work
     from harness.core.denoiser import Denoiser
     from harness.core.distributions import Categorical
-    from harness.core.planner import Planner, ScorePlanner
+    from harness.core.move import Move
+    from harness.core.planner import DrawPlanner, Draws, Planner, ScorePlanner
+    from harness.core.prediction import Prediction
     from harness.core.registry import register
     from harness.core.schedule import RandomSchedule, Schedule
     from harness.core.step import Step
@@ -39,7 +42,10 @@ _HOMES = {
     "core.distributions": ("Categorical",),
     "common.errors": ("HarnessError",),
     "estimators.contract": ("Estimator",),
-    "core.planner": ("Planner", "ScorePlanner"),
+    "core.planner": ("DrawPlanner", "Draws", "Planner", "ScorePlanner"),
+    "core.move": ("Move",),
+    "core.cost": ("report_work",),
+    "core.prediction": ("Prediction",),
     "results.quantity": ("Quantity",),
     "core.ties": ("TIE_TOLERANCE",),
     "core.registry": ("register",),
@@ -56,10 +62,10 @@ _HOMES = {
 }
 
 __all__ = [
-    "TIE_TOLERANCE", "Categorical", "Choices", "Denoiser", "Estimator", "ExactTarget", "HarnessError", "Planner",
-    "Quantity", "RandomSchedule", "Records", "Result", "Schedule", "ScorePlanner", "Space", "Step", "Target",
-    "check_planner", "evaluate", "load_plugins", "load_runs", "make", "option", "profile", "register", "sample",
-    "train", "wrap",
+    "TIE_TOLERANCE", "Categorical", "Choices", "Denoiser", "DrawPlanner", "Draws", "Estimator", "ExactTarget",
+    "HarnessError", "Move", "Planner", "Prediction", "Quantity", "RandomSchedule", "Records", "Result", "Schedule",
+    "ScorePlanner", "Space", "Step", "Target", "check_planner", "evaluate", "load_plugins", "load_runs", "make",
+    "option", "profile", "register", "report_work", "sample", "train", "wrap",
 ]  # fmt: skip
 
 

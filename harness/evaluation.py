@@ -19,6 +19,7 @@ from harness.profiling.analysis import analyse, asymptotics
 from harness.profiling.source import find_profile
 from harness.results.journal import Journal
 from harness.results.profile import Profile, record_names
+from harness.results.quantity import Quantity
 from harness.results.result import Result
 from harness.run import DEFAULTS, Run
 from harness.schedules.curves import UniformSchedule
@@ -62,7 +63,12 @@ def run_sampling(run: Run, cache: Path | None = None) -> Iterator[Sample]:
 
 
 def run_evaluation(
-    run: Run, cache: Path | None = None, shard: int = 0, shards: int = 1, accepted: Callable[[], None] = lambda: None
+    run: Run,
+    cache: Path | None = None,
+    shard: int = 0,
+    shards: int = 1,
+    accepted: Callable[[], None] = lambda: None,
+    output: Callable[[str], Path] | None = None,
 ) -> Result:
     """`accepted` is called once the input has passed its checks. All shards but the last raise ShardFinished."""
     if shards > 1 and cache is None:
@@ -72,9 +78,9 @@ def run_evaluation(
             "profile.tolerance is for `profile`. To evaluate, use schedule=optimal schedule.tolerance=..."
         )
     with collect_notices() as notices:
-        problem, fitted = run.problem(cache)
-        identity = run.identity()
-        journal = Journal(cache and cache / "batches" / f"{identity['run']}-{shards}", shard, shards)
+        problem, fitted = run.problem(cache, scored=run.estimator.needs_answers)
+        identity, work = run.identity(), replace(run, estimator=run.estimator.without_scoring()).identity()["run"]
+        journal = Journal(cache and cache / "batches" / f"{work}-{shards}", shard, shards, output)
         problem = replace(problem, journal=journal)
         run.estimator.check(problem)
         accepted()
@@ -84,10 +90,12 @@ def run_evaluation(
         if not (fitted or result.profile_info):
             _say_unused([f"profile.{key}" for key in run.profile.changed_options()], "this run needs no profile")
         result.method = result.method or f"estimator={run.estimator.name}"
+        if setup_calls := problem.sampler.setup_calls:
+            result.metrics["setup_calls"] = Quantity.exact(setup_calls, "in prepare(), once for all sequences")
         complete(problem, result)
         result.bounds = check_bounds(problem, result)
         _add_schedule(problem, result, fitted)
-        result.examples = examples(problem, run.settings.examples)
+        result.examples = result.examples or examples(problem, run.settings.examples)
         journal.discard()
     return run.stamp(result, problem, notices, identity)
 
@@ -127,6 +135,7 @@ def _add_schedule(problem: Problem, result: Result, fitted: Profile | None) -> N
     sampler, profile = problem.sampler, fitted
     if records := sampler.schedule.fitted_on().union(fitted.fitted_on if fitted else ()):
         result.details["fitted_on"] = record_names(records)
+    result.details |= sampler.schedule.details()
     if problem.length:
         result.sizes = sampler.fixed_sizes(problem.length)
         if sampler.deterministic and sampler.planner.reads == "nothing" and "size" in result.curves:

@@ -104,8 +104,8 @@ class Run:
         sections = [getattr(self, name).options() for name in SECTIONS]
         denoiser = self.target.own_denoiser().identity() if self.denoiser.name == "own" else parts["denoiser"]
         return {
-            "run": digest([parts, sections, settings, stored_profile, source_digest()]),
-            "target": digest([parts["target"], self.given.options()]),
+            "run": digest([parts, denoiser, sections, settings, stored_profile, source_digest()]),
+            "target": digest([parts["target"], self.given.options(), *filter(None, [self.estimator.own_data()])]),
             "denoiser": denoiser,
             "planner": parts["planner"],
             "schedule": parts["schedule"],
@@ -120,7 +120,9 @@ class Run:
             )
         costly = denoiser.work(self.target.space().length or 128) > _COSTLY_CALL_NANOSECONDS
         count = settings.samples or (64 if costly else 1000)
-        request = Request(count, settings.seed, self.given, exclude=denoiser.trained_on, device=settings.device)
+        request = Request(
+            count, settings.seed, self.target.given(self.given), exclude=denoiser.trained_on, device=settings.device
+        )
         sampler = Sampler(denoiser, self.planner, self.schedule, settings.steps or DEFAULT_STEPS, self.tokens)
         return Problem(self.target, sampler, request, settings.batch_size, settings.memory_mb)
 
@@ -145,6 +147,7 @@ class Run:
             exclude=lambda record: record in used or bare.sampler.denoiser.trained_on(record),
         )
         problem = replace(bare, sampler=replace(bare.sampler, schedule=schedule).prepared(), request=request)
+        problem = _with_block_grid(problem)
         if self.settings.match_steps:
             problem = match_steps(problem)
         problem = replace(problem, estimate_profile=self._scoring_profile(problem, cache_folder))
@@ -160,6 +163,8 @@ class Run:
         sampler = problem.sampler
         ran = self.components | {"denoiser": sampler.denoiser}
         result.labels = {group: component.label() for group, component in ran.items()}
+        if own_data := self.estimator.own_data():
+            result.labels["target"] += f" on {own_data}"
         if self.settings.match_steps and self.planner.knob:
             # One label at every budget, so that the runs make one curve. The config has the value.
             result.labels["planner"] = self.planner.label(**{self.planner.knob[0]: "tuned"})
@@ -194,10 +199,26 @@ class Run:
         if sampler.schedule.sets_steps():
             if asked and set(horizons) != {asked}:
                 notify(f"The schedule sets the number of steps, so steps={asked} has no effect.")
-        elif not sampler.random_sizes and sampler.steps > lengths[0]:
+        elif not (sampler.random_sizes or sampler.schedule.skips_steps) and sampler.steps > lengths[0]:
             notify(
                 f"steps={sampler.steps} is more than the length, {lengths[0]}: such sequences take one token a step."
             )
+
+
+def _with_block_grid(problem: Problem) -> Problem:
+    """On a block-causal model, see how the prompts cut the blocks, and refuse too few steps before any work."""
+    sampler, pool = problem.sampler, problem.pool
+    if sampler.denoiser.attention_blocks() is None:
+        return problem
+    shapes = {shape for span in pool.spans(256) for shape in sampler.shapes(pool.prompts(*span).generate)[0]}
+    try:
+        for shape in shapes:
+            sampler.horizon(shape)
+    except HarnessError as error:
+        raise HarnessError(
+            f"{error} The model's attention is block-causal, and its blocks include the prompt."
+        ) from None
+    return replace(problem, sampler=replace(sampler, regular_blocks=all(isinstance(shape, int) for shape in shapes)))
 
 
 def step_budget(problem: Problem) -> int | None:

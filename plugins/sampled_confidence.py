@@ -10,14 +10,13 @@ import harness
 
 
 @harness.register("sampled_confidence")
-class SampledConfidencePlanner(harness.ScorePlanner):
+class SampledConfidencePlanner(harness.DrawPlanner):
     """Draws a token at every masked position and keeps the likeliest draws. Biased even at one token a step."""
 
-    reads = "drawn"
     anneal: bool = harness.option(True, "scale score_noise by 1 - k/K at step k = 1..K, as MaskGIT does")
 
-    def score(self, step: harness.Step) -> Tensor:
-        return step.prediction.log_prob(step.drawn)
+    def score_draws(self, step: harness.Step, draws: harness.Draws) -> Tensor:
+        return draws.log_prob
 
     def noise_scale(self, step: harness.Step) -> Tensor | float:
         return self.score_noise * (1 - step.progress[:, None]) if self.anneal else self.score_noise

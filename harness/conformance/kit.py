@@ -14,9 +14,10 @@ from harness import catalog
 from harness.common.errors import HarnessError, PlannerFault, Unavailable, describe
 from harness.conformance.rig import Rig, probe_target, same
 from harness.core.planner import Planner, ScorePlanner
-from harness.core.step import Step, StepInputs
+from harness.core.step import Step
 from harness.core.target import Request, Target
 from harness.denoisers.exact import ExactDenoiser
+from harness.sampling.inputs import StepInputs
 from harness.sampling.noise import Noise
 from harness.sampling.sampler import Sampler
 from harness.schedules.curves import UniformSchedule

@@ -8,6 +8,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
+from harness.core.move import Move
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -19,10 +21,13 @@ class Choices:
     """[C, N] the mask that `select` would return."""
     log_prob: Tensor
     """[C] float64."""
+    move: Move | None = None
+    """With C rows, if `select` returns a Move. `chosen` is then its `reveal`."""
 
     @classmethod
-    def certain(cls, chosen: Tensor) -> "Choices":
-        return cls(torch.arange(len(chosen)), chosen, torch.zeros(len(chosen), dtype=torch.float64))
+    def certain(cls, choice: Tensor | Move) -> "Choices":
+        chosen, move = (choice.reveal, choice) if isinstance(choice, Move) else (choice, None)
+        return cls(torch.arange(len(chosen)), chosen, torch.zeros(len(chosen), dtype=torch.float64), move)
 
     @classmethod
     def independent(cls, probability: Tensor) -> "Choices":
@@ -52,7 +57,8 @@ class Choices:
             chosen = torch.zeros(len(rows), len(members), among.shape[1], dtype=torch.bool)
             chosen.scatter_(2, positions[:, None].expand(-1, len(members), -1), members.expand(len(rows), -1, -1))
             parts.append((rows.repeat_interleave(len(members)), chosen.flatten(0, 1), log_prob.flatten()))
-        return cls(*(torch.cat(column) for column in zip(*parts, strict=True)))
+        rows, chosen, log_prob = (torch.cat(column) for column in zip(*parts, strict=True))
+        return cls(rows, chosen, log_prob)
 
 
 @cache

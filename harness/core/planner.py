@@ -1,44 +1,46 @@
 """The planner contract: which positions a step reveals (the paper's nu)."""
 
-from typing import TYPE_CHECKING, ClassVar, Literal
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
+import torch
 from torch import Tensor
 
-from harness.common.errors import HarnessError, Unavailable
+from harness.common.errors import Unavailable
 from harness.core.choices import Choices
-from harness.core.component import Component, option
+from harness.core.component import option
+from harness.core.denoiser import Denoiser
+from harness.core.distributions import Distribution, TokenRule
+from harness.core.move import Move
+from harness.core.state import State
 from harness.core.step import Step
 from harness.core.ties import rank
-
-if TYPE_CHECKING:
-    from harness.sampling.sampler import Sampler
+from harness.core.traits import Traits
 
 
-class Planner(Component):
-    """Implement `select`, and declare the traits that differ from the defaults below.
+class Setting(Protocol):
+    """The rest of the sampler, as `Planner.prepare` sees it."""
 
-    The traits decide which estimators and theorems apply. For the usual rule, "reveal the best few",
-    subclass `ScorePlanner` instead.
+    @property
+    def denoiser(self) -> Denoiser: ...
+    @property
+    def steps(self) -> int: ...
+    @property
+    def tokens(self) -> TokenRule: ...
+    def predict(self, state: State, where: Tensor) -> Distribution: ...
+
+
+class Planner(Traits):
+    """Implement `select`, and declare the traits that differ from the defaults in `Traits`.
+
+    For the usual rule, "reveal the best few", subclass `ScorePlanner` instead.
     """
 
-    group = "planner"
-    reads: ClassVar[Literal["nothing", "predictions", "drawn"]] = "predictions"
-    """Nothing but the masks; also revealed tokens and predictions; or also freshly drawn tokens."""
-    takes: ClassVar[Literal["nothing", "steps", "size_hint", "sizes"]] = "nothing"
-    """It sets its own pace; finishes within `step.steps`; may consult `step.size`; or obeys `step.size`."""
-    random: ClassVar[bool] = False
-    """Whether it calls `step.uniform()` or `step.gumbel()`."""
-    remasks: ClassVar[bool] = False
-    """Whether it may choose a revealed position, which masks it again."""
-    history: ClassVar[int] = 0
-    """How many earlier predictions it reads."""
-    knob: ClassVar[tuple[str, float, float] | None] = None
-    """(option, its slowest value, its fastest value): what `match_steps=true` tunes."""
+    def select(self, step: Step) -> Tensor | Move:
+        """The positions to reveal, as a boolean [B, N] mask within `step.candidates`; or a Move.
 
-    block_length: int | None = option(None, "finish blocks of this length from left to right", at_least=1)
-
-    def select(self, step: Step) -> Tensor:
-        """The positions to reveal: a boolean [B, N] mask within `step.candidates`."""
+        With `remasks = True`, a revealed position in the mask is masked again.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement select(step)")
 
     def law(self, step: Step) -> Choices:
@@ -47,7 +49,7 @@ class Planner(Component):
             raise Unavailable(f"planner={self.name} draws random numbers and gives no exact law()")
         return Choices.certain(self.select(step))
 
-    def prepare(self, sampler: "Sampler") -> "Planner":
+    def prepare(self, sampler: Setting) -> "Planner":
         """The planner to run with, once the denoiser and the steps are known."""
         return self
 
@@ -55,24 +57,13 @@ class Planner(Component):
         """Sizes that the planner's own options fix, in place of the schedule."""
         return None
 
-    def is_random(self) -> bool:
-        return self.random
-
     def is_uniform_order(self) -> bool:
         """Whether each step reveals a uniformly random subset of all masked positions."""
         return False
 
-    def check_traits(self) -> None:
-        for trait, values in (
-            ("reads", ("nothing", "predictions", "drawn")),
-            ("takes", ("nothing", "steps", "size_hint", "sizes")),
-        ):
-            if getattr(self, trait) not in values:
-                raise HarnessError(f"planner={self.name}: `{trait}` must be one of {', '.join(values)}.")
-        if self.remasks and self.takes not in ("steps", "sizes"):
-            raise HarnessError(f'planner={self.name} remasks, so it must declare takes = "steps" or "sizes".')
-        if self.remasks and self.block_length is not None:
-            raise HarnessError(f"planner={self.name} remasks, so blocks never finish. Unset planner.block_length.")
+    def ranks_draws(self) -> bool:
+        """Whether it keeps the best of its draws by a score that depends on each draw alone."""
+        return False
 
 
 class ScorePlanner(Planner):
@@ -91,6 +82,11 @@ class ScorePlanner(Planner):
     def noise_scale(self, step: Step) -> Tensor | float:
         """The scale of the Gumbel noise at this step: a number, or [B, 1]."""
         return self.score_noise
+
+    def noise(self, step: Step) -> Tensor | None:
+        """[B, N] what is added to the scores at this step, if anything."""
+        scale = self.noise_scale(step)
+        return scale * step.gumbel() if _positive(scale) else None
 
     def is_random(self) -> bool:
         return self.random or self.score_noise > 0
@@ -112,12 +108,59 @@ class ScorePlanner(Planner):
         return Choices.gumbel_top(scores.double() / scale, step.size, step.candidates)
 
     def _noisy_scores(self, step: Step, among: Tensor) -> Tensor:
-        scores, scale = step.checked(self.score(step), among), self.noise_scale(step)
-        return scores + scale * step.gumbel() if _positive(scale) else scores
+        scores, noise = step.checked(self.score(step), among), self.noise(step)
+        return scores if noise is None else scores + noise
 
     def _order(self, step: Step) -> Tensor:
         blocks = None if self.block_length is None else step.blocks
         return rank(self._noisy_scores(step, step.generate), step.generate, blocks)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """J tokens that might be drawn at each of M positions. They may be on the model's device."""
+
+    tokens: Tensor
+    """[M, J]."""
+    log_prob: Tensor
+    """[M, J] their log probabilities under `step.prediction`."""
+    _places: tuple[Tensor, Tensor]
+
+    def at(self, values: Tensor) -> Tensor:
+        """[B, N] -> [M, 1]: a value for each position."""
+        return values[self._places][:, None].to(self.log_prob)
+
+    def look_up(self, table: Tensor) -> Tensor:
+        """[V] -> [M, J]: a value for each token."""
+        return table.to(self.log_prob)[self.tokens]
+
+
+class DrawPlanner(ScorePlanner):
+    """Draws a token at every candidate, and keeps the draws that score best. Implement `score_draws`.
+
+    That is outside Algorithm 1, but a score that depends on each draw alone still gives the rule a likelihood.
+    """
+
+    reads = "drawn"
+
+    def score_draws(self, step: Step, draws: Draws) -> Tensor:
+        """[M, J]; higher is kept first. Each entry may depend on the state and on its own draw, but on no other."""
+        raise NotImplementedError(f"{type(self).__name__} must implement score_draws(step, draws)")
+
+    def score(self, step: Step) -> Tensor:
+        return self.score_tokens(step, step.drawn)
+
+    def score_tokens(self, step: Step, tokens: Tensor) -> Tensor:
+        """[B, N] the candidates' scores, had `tokens` been drawn."""
+        rows, positions = step.candidates.nonzero(as_tuple=True)
+        log_prob = step.prediction.log_prob(tokens)[rows, positions, None]
+        scores = self.score_draws(step, Draws(tokens[rows, positions, None], log_prob, (rows, positions)))
+        return torch.zeros(tokens.shape, dtype=scores.dtype).index_put_((rows, positions), scores[:, 0])
+
+    def ranks_draws(self) -> bool:
+        # A subclass that changes the rule must not inherit the likelihood.
+        kept = all(getattr(type(self), name) is getattr(DrawPlanner, name) for name in ("select", "score"))
+        return kept and not (self.fixed_scores or self.probes or self.remembers or self.revises())
 
 
 def _positive(scale: Tensor | float) -> bool:

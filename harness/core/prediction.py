@@ -1,20 +1,38 @@
 """The denoiser's predictions, laid out [B, N] for planners."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from harness.common.errors import HarnessError
-from harness.core.distributions import Categorical, Distribution
+from harness.core.distributions import Categorical, Distribution, TokenRule
 
 
 class Prediction:
     """Predictions at the positions of `where`. Each summary is computed on first use, and is 0 elsewhere."""
 
-    def __init__(self, distribution: Distribution, where: Tensor) -> None:
+    def __init__(self, distribution: Distribution, where: Tensor, internals: dict[str, Tensor] | None = None) -> None:
         self.distribution, self.where = distribution, where
+        self.internals = internals or {}
+        """The `attention` and `hidden` states of the same pass, if they were asked for."""
+        self._unshaped: Prediction | None = None
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Prediction"]) -> "Prediction":
+        """The rows of all parts."""
+        if len(parts) == 1:
+            return parts[0]
+        distribution = type(parts[0].distribution).joined([part.distribution for part in parts])
+        internals = {name: torch.cat([part.internals[name] for part in parts]) for name in parts[0].internals}
+        return cls(distribution, torch.cat([part.where for part in parts]), internals)
+
+    @cached_property
+    def argmax(self) -> Tensor:
+        """[B, N] the likeliest token; the lowest id of a tie."""
+        return self.spread(self._categorical("argmax").argmax())
 
     @cached_property
     def confidence(self) -> Tensor:
@@ -46,6 +64,29 @@ class Prediction:
         divergence = torch.full(both.shape, math.inf, dtype=torch.float64)
         return divergence.masked_scatter_(both, self.at(both).kl(other.at(both)))
 
+    def boosted(self, tokens: Tensor, bonus: Tensor) -> "Prediction":
+        """With `bonus` added to the denoiser's own logits of `tokens`, both [B, N, J]."""
+        logits = self.unshaped._categorical("boosted")
+        return Prediction(logits.boosted(tokens[self.where], bonus[self.where]), self.where)
+
+    def shaped(self, rule: TokenRule) -> "Prediction":
+        """As a planner sees it after `rule`."""
+        shaped = Prediction(self.distribution.under(rule), self.where, self.internals)
+        shaped._unshaped = self
+        return shaped
+
+    @property
+    def unshaped(self) -> "Prediction":
+        return self._unshaped or self
+
+    def law(self, rule: TokenRule) -> Distribution:
+        """What tokens are drawn from under `rule`."""
+        return self.unshaped.distribution.under(rule)
+
+    def as_ranked(self) -> Distribution:
+        """The distributions, with those that differ from an earlier one by rounding alone made equal to it."""
+        return self.distribution
+
     def at(self, positions: Tensor) -> Distribution:
         """The flat distributions at some of the predicted positions."""
         return self.distribution.select(positions[self.where].nonzero()[:, 0])
@@ -53,7 +94,10 @@ class Prediction:
     def rows(self, index: Tensor) -> "Prediction":
         where = self.where[index]
         places = self.spread(torch.arange(int(self.where.sum())))[index][where]
-        return Prediction(self.distribution.select(places), where)
+        internals = {name: values[index] for name, values in self.internals.items()}
+        rows = Prediction(self.distribution.select(places), where, internals)
+        rows._unshaped = self._unshaped and self._unshaped.rows(index)
+        return rows
 
     def spread(self, values: Tensor) -> Tensor:
         """[M, ...] -> [B, N, ...]."""

@@ -1,7 +1,7 @@
 """The schedule contract: how many positions each step reveals."""
 
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,10 +13,20 @@ class Schedule(Component):
     """Fixed sizes: implement `step_sizes`. For random sizes, subclass `RandomSchedule`."""
 
     group = "schedule"
+    skips_steps: ClassVar[bool] = False
+    """True if it leaves out steps that would be empty. It then gives fewer sizes, and `steps` may exceed `length`."""
 
     def step_sizes(self, length: int, steps: int) -> list[int]:
         """Positive sizes (s_k) that sum to `length`; `steps` of them, and 1 <= steps <= length."""
         raise NotImplementedError
+
+    def block_sizes(self, length: int, steps: int, block_length: int) -> list[int] | None:
+        """The sizes of a whole row, if the schedule shares the steps among blocks itself."""
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """What a result should record of how the sizes were found."""
+        return {}
 
     def sets_steps(self) -> bool:
         """True if the schedule's own options decide the number of steps, so that `steps` plays no part."""

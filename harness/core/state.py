@@ -13,6 +13,24 @@ HIDDEN = -1
 """What `State.tokens` holds at masked and padded positions."""
 
 
+class RunMark:
+    """Stands for one run of the loop. What is keyed weakly by it ends with the run."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where in a run a state stands, for a denoiser that keeps keys and values between steps."""
+
+    run: RunMark
+    rows: Tensor
+    """[B] each row's number in the run."""
+    block: Tensor
+    """[B, N] the generated positions of the open block, revealed ones included."""
+
+
 @dataclass(frozen=True)
 class State:
     """A batch of partly revealed sequences. Every tensor is [B, N] and lives on the CPU."""
@@ -25,6 +43,8 @@ class State:
     """Positions that the row generates at all: neither prompt nor padding."""
     present: Tensor
     """Positions that are not padding. Padding is on the right."""
+    place: Place | None = None
+    """Set only on the loop's own states, and only for a denoiser that works block by block."""
 
     @classmethod
     def of(cls, tokens: Tensor, masked: Tensor) -> "State":
@@ -40,7 +60,7 @@ class State:
         return State(self.tokens[index], self.masked[index], self.generate[index], self.present[index])
 
     def hide(self, where: Tensor) -> "State":
-        return replace(self, tokens=self.tokens.masked_fill(where, HIDDEN), masked=self.masked | where)
+        return replace(self, tokens=self.tokens.masked_fill(where, HIDDEN), masked=self.masked | where, place=None)
 
 
 @dataclass(frozen=True)

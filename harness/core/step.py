@@ -1,51 +1,46 @@
 """What a planner sees at one step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from harness.common.errors import PlannerFault, Unavailable
+from harness.common.errors import PlannerFault
+from harness.core.blocks import Blocks
 from harness.core.prediction import Prediction
 from harness.core.state import State
 from harness.core.ties import rank
-
-if TYPE_CHECKING:
-    from harness.sampling.noise import Noise
-    from harness.sampling.sampler import Sampler
+from harness.core.traits import Traits
 
 
-@dataclass
-class StepInputs:
-    """What the loop or an exact estimator makes a Step from. Planners do not touch it."""
+class Source(Protocol):
+    """What a Step is served by: the loop, or an exact estimator."""
 
-    sampler: "Sampler"
     state: State
     index: int
-    size: Tensor | None = None
-    noise: "Noise | None" = None
-    """None while a law is enumerated: nothing may be drawn then."""
-    history: tuple[Prediction, ...] = ()
-    prediction: Prediction | None = None
-    drawn: Tensor | None = None
-    recall: Callable[[Callable[["Step"], Tensor]], Tensor] | None = field(default=None, repr=False)
+    size: Tensor | None
+    history: tuple[Prediction, ...]
+    memory: dict[str, Tensor]
+    recall: Callable[[Callable[["Step"], Tensor]], Tensor] | None
 
-    def predict(self) -> Prediction:
-        if self.prediction is None:
-            where = self.sampler.predicted_positions(self.state)
-            self.prediction = Prediction(self.sampler.predict(self.state, where), where)
-        return self.prediction
-
-    def draw(self) -> Tensor:
-        if self.drawn is None:
-            assert self.noise is not None
-            prediction = self.predict()
-            uniform = self.noise.stream("tokens", self.index).uniform_at(prediction.where)
-            self.drawn = prediction.spread(prediction.distribution.under(self.sampler.tokens).draw(uniform))
-        return self.drawn
+    @property
+    def traits(self) -> Traits: ...
+    @property
+    def steps(self) -> int: ...
+    @property
+    def blocks(self) -> Blocks: ...
+    @property
+    def open_block(self) -> Tensor: ...
+    @property
+    def candidates(self) -> Tensor: ...
+    def horizons(self) -> Tensor: ...
+    def predict(self) -> Prediction: ...
+    def draw(self) -> Tensor: ...
+    def uniform(self, number: int) -> Tensor: ...
+    def draw_from(self, prediction: Prediction | None, uniform: Tensor) -> Tensor: ...
+    def probe(self, reveal: Tensor, tokens: Tensor, hide: Tensor | None) -> list[Prediction]: ...
+    def leave_one_out(self, where: Tensor) -> Prediction: ...
 
 
 class Step:
@@ -55,8 +50,8 @@ class Step:
     so that a false trait cannot mislabel a result.
     """
 
-    def __init__(self, inputs: StepInputs) -> None:
-        self._inputs, self._state, self._planner = inputs, inputs.state, inputs.sampler.planner
+    def __init__(self, inputs: Source) -> None:
+        self._inputs, self._planner, self._need = inputs, inputs.traits, inputs.traits.require
         self._noise_draws = 0
         self.index = inputs.index
         """The step's number, from 0."""
@@ -64,30 +59,33 @@ class Step:
         """Positions still to be generated."""
         self.generate = inputs.state.generate
         """Positions that the row generates at all: neither prompt nor padding."""
+        self.present = inputs.state.present
+        """Positions that are not padding."""
 
-    @cached_property
+    @property
     def candidates(self) -> Tensor:
         """The masked positions that may be chosen: with `block_length`, those of the leftmost open block."""
-        if self._planner.block_length is None:
-            return self.masked
-        open_block = self.blocks.masked_fill(~self.masked, self.masked.shape[1]).amin(1, keepdim=True)
-        return self.masked & (self.blocks == open_block)
+        return self._inputs.candidates
 
-    @cached_property
+    @property
+    def revisable(self) -> Tensor:
+        """The revealed positions that may be remasked or overwritten: with `block_length`, those of the open block."""
+        return self._inputs.open_block & ~self.masked
+
+    @property
     def blocks(self) -> Tensor:
         """The block of each generated position; all 0 without `block_length`."""
-        return self._places // self._block_length
+        return self._inputs.blocks.numbers
 
-    @cached_property
+    @property
     def offsets(self) -> Tensor:
         """Each generated position's number within its block, from 0. Prompts and padding do not count."""
-        return self._places % self._block_length
+        return self._inputs.blocks.offsets
 
-    @cached_property
+    @property
     def spans(self) -> Tensor:
         """The length of each generated position's block."""
-        left = self.generate.sum(1, keepdim=True) - self.blocks * self._block_length
-        return left.clamp(max=self._block_length)
+        return self._inputs.blocks.spans
 
     @property
     def size(self) -> Tensor:
@@ -100,25 +98,37 @@ class Step:
     def steps(self) -> int:
         """The step budget, K."""
         self._need(self._planner.takes != "nothing", "step.steps", 'takes = "steps"')
-        return self._inputs.sampler.steps
+        return self._inputs.steps
 
     @property
     def progress(self) -> Tensor:
         """[B] k/K at the end of this step, with each row's own K: 1 at its last step."""
         self._need(self._planner.takes != "nothing", "step.progress", 'takes = "steps"')
-        return ((self.index + 1) / self._inputs.sampler.horizons(self.generate.sum(1)).double()).clamp(max=1)
+        return ((self.index + 1) / self._inputs.horizons().double()).clamp(max=1)
 
     @property
     def tokens(self) -> Tensor:
         """Revealed and given tokens; -1 elsewhere."""
         self._need(self._planner.reads != "nothing", "step.tokens", 'reads = "predictions"')
-        return self._state.tokens
+        return self._inputs.state.tokens
 
     @property
     def prediction(self) -> Prediction:
-        """The denoiser's predictions at the masked positions; for a planner that remasks, at all generated ones."""
+        """The denoiser's predictions at the masked positions; for a planner that revises, at all generated ones."""
         self._need(self._planner.reads != "nothing", "step.prediction", 'reads = "predictions"')
         return self._inputs.predict()
+
+    @property
+    def attention(self) -> Tensor:
+        """[B, N, N] how much position i attends to j. The exact denoiser gives mutual information in its place."""
+        self._need("attention" in self._planner.sees, "step.attention", 'sees = ("attention",)')
+        return self.prediction.internals["attention"]
+
+    @property
+    def hidden(self) -> Tensor:
+        """[B, N, D] the last hidden state from which each position is predicted."""
+        self._need("hidden" in self._planner.sees, "step.hidden", 'sees = ("hidden",)')
+        return self.prediction.internals["hidden"]
 
     @property
     def history(self) -> tuple[Prediction, ...]:
@@ -127,18 +137,46 @@ class Step:
         return self._inputs.history
 
     @property
+    def memory(self) -> dict[str, Tensor]:
+        """Tensors [B, ...] that are handed back at the next step, less the rows that have finished. Empty at first."""
+        self._need(self._planner.remembers, "step.memory", "remembers = True")
+        return self._inputs.memory
+
+    @property
     def drawn(self) -> Tensor:
         """A fresh token at each predicted position. A chosen position keeps its token."""
         self._need(self._planner.reads == "drawn", "step.drawn", 'reads = "drawn"')
         return self._inputs.draw()
 
+    def draw(self, prediction: Prediction | None = None) -> Tensor:
+        """Tokens to try out, drawn from this step's prediction or another. The loop's own draws are independent."""
+        self._need(self._planner.reads != "nothing", "step.draw", 'reads = "predictions"')
+        return self._inputs.draw_from(prediction, self.uniform())
+
+    def probe(self, reveal: Tensor, tokens: Tensor, hide: Tensor | None = None) -> Prediction:
+        """The predictions in the state that has `tokens` at `reveal`, and masks at `hide`: a call, and a round.
+
+        A row is charged nothing if its state has been evaluated already, or has no mask left.
+        """
+        return self.probe_many([reveal], [tokens], None if hide is None else [hide])[0]
+
+    def probe_many(
+        self, reveal: Tensor | list[Tensor], tokens: Tensor | list[Tensor], hide: Tensor | list[Tensor] | None = None
+    ) -> list[Prediction]:
+        """C probes in one round. Each argument is [C, B, N], a list of C tensors, or one [B, N] for all."""
+        self._need(self._planner.probes, "step.probe", "probes = True")
+        return self._inputs.probe(_stacked(reveal), _stacked(tokens), None if hide is None else _stacked(hide))
+
+    def leave_one_out(self, where: Tensor) -> Prediction:
+        """At each revealed position of `where`, the prediction with that one hidden: a call each, in one round."""
+        self._need(self._planner.probes, "step.leave_one_out", "probes = True")
+        return self._inputs.leave_one_out(where)
+
     def uniform(self) -> Tensor:
         """Seeded noise between 0 and 1. Each call gives fresh, independent numbers."""
         self._need(self._planner.is_random(), "random numbers", "random = True")
-        if self._inputs.noise is None:
-            raise Unavailable(f"planner={self._planner.name} draws random numbers and gives no exact law()")
         self._noise_draws += 1
-        return self._inputs.noise.stream("planner", self.index, self._noise_draws).uniform(self.masked.shape[1])
+        return self._inputs.uniform(self._noise_draws)
 
     def gumbel(self) -> Tensor:
         """Seeded standard Gumbel noise."""
@@ -169,16 +207,8 @@ class Step:
         """`compute(first step)` for these rows, evaluated once a run."""
         return compute(self) if self._inputs.recall is None else self._inputs.recall(compute)
 
-    @cached_property
-    def _places(self) -> Tensor:
-        return (self.generate.cumsum(1) - 1).clamp(min=0)
 
-    @property
-    def _block_length(self) -> int:
-        return self._planner.block_length or self.masked.shape[1]
-
-    def _need(self, declared: bool, what: str, trait: str) -> None:
-        if not declared:
-            raise PlannerFault(
-                self._planner.name, "traits", f"uses {what} without declaring it. Add `{trait}` to its class."
-            )
+def _stacked(tensors: Tensor | list[Tensor]) -> Tensor:
+    if not isinstance(tensors, Tensor):
+        return torch.stack(list(tensors))
+    return tensors[None] if tensors.ndim == 2 else tensors

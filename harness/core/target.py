@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from harness.common.errors import HarnessError, Unavailable
 from harness.core.component import Component
+from harness.core.cost import meter_methods
 from harness.core.distributions import Distribution
 from harness.core.state import Given, Sequences, State
-
-if TYPE_CHECKING:
-    from harness.core.denoiser import Denoiser
 
 
 @dataclass(frozen=True)
@@ -77,13 +75,27 @@ class Target(Component):
 
     group = "target"
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.conditionals is not Target.conditionals:
+            meter_methods(cls, "conditionals")
+
     def space(self) -> Space:
         raise NotImplementedError
 
     def sequences(self, request: Request) -> Pool:
         raise NotImplementedError
 
-    def own_denoiser(self) -> "Denoiser":
+    def given(self, asked: Given) -> Given:
+        """`asked`, with the positions that this target gives in every sequence, such as a task's prompt."""
+        return asked
+
+    def varies_given(self) -> bool:
+        """Whether given positions differ by sequence, as clues do. No sum over the support applies then."""
+        return False
+
+    def own_denoiser(self) -> Component:
+        """The Denoiser that is used by default."""
         raise HarnessError(f"target={self.name} has no denoiser of its own. Set denoiser=checkpoint.")
 
     def render(self, tokens: list[Any]) -> str:

@@ -1,14 +1,19 @@
 """Denoisers made from the target's own conditionals."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from harness.common.errors import HarnessError
 from harness.core.component import option
+from harness.core.cost import Meter, report_work
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import Distribution, TokenRule
 from harness.core.registry import register
 from harness.core.state import State
+from harness.core.target import Target
 
 
 @register("exact")
@@ -16,6 +21,7 @@ class ExactDenoiser(Denoiser):
     """The target's true conditionals, so that all error is factorization error.
 
     Asked about a revealed position, as remasking planners do, it conditions on the other known ones.
+    In attention's place it offers pairwise mutual information.
     """
 
     exact = True
@@ -32,7 +38,20 @@ class ExactDenoiser(Denoiser):
             return self.target.conditionals(state, where)
         rows, positions = where.nonzero(as_tuple=True)
         alone = positions[:, None] == torch.arange(where.shape[1])
-        return self.target.conditionals(state.rows(rows).hide(alone), alone)
+        law = self.target.conditionals(state.rows(rows).hide(alone), alone)
+        report_work(calls=1)  # A network gives these in its one pass.
+        return law
+
+    def effort(self, length: int, revealed: bool, wants: Sequence[str]) -> int:
+        return max(1, length * (revealed + len(wants) * (2 + (self.target.id_count() or 0))))
+
+    def offers(self) -> tuple[str, ...]:
+        return ("attention",) if self.target.space().vocab_size else ()
+
+    def look(self, state: State, where: Tensor, wants: Sequence[str]) -> tuple[Distribution, dict[str, Tensor]]:
+        with Meter(len(where)).running():  # Attention comes with the pass, and so does what stands in for it.
+            information = mutual_information(self.target, state)
+        return self.predict(state, where), {"attention": information}
 
 
 @register("tempered")
@@ -47,3 +66,26 @@ class TemperedDenoiser(ExactDenoiser):
 
     def predict(self, state: State, where: Tensor) -> Distribution:
         return super().predict(state, where).under(self._rule)
+
+
+def mutual_information(target: Target, state: State) -> Tensor:
+    """[B, N, N] I(X_i; X_j | the other known positions) in nats, where i or j is masked; 0 on the diagonal."""
+    rows, width = state.masked.shape
+    information = torch.zeros(rows, width, width, dtype=torch.float64)
+    for position in range(width):
+        alone = (torch.arange(width) == position).expand(rows, -1)
+        others = state.masked & ~alone
+        owners = (others.any(1) & state.present[:, position]).nonzero()[:, 0]
+        if not len(owners):
+            continue
+        alone, others = alone[owners], others[owners]
+        without = state.rows(owners).hide(alone)
+        own, before = target.conditionals(without, alone), target.conditionals(without, others)
+        pairs, column = others.nonzero(as_tuple=True), torch.zeros(others.shape, dtype=torch.float64)
+        for token in range(target.id_count() or 0):
+            chance = own.log_prob(torch.full((len(owners),), token)).exp()[pairs[0]]
+            known = replace(without, tokens=without.tokens.masked_fill(alone, token), masked=others)
+            # An infinite divergence comes only from a context of probability zero, where all laws are uniform.
+            column[pairs] += chance * target.conditionals(known, others).kl(before).nan_to_num(posinf=0.0)
+        information[owners, :, position] = column
+    return information.where(state.masked[..., None], information.mT)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 from harness.common.errors import Unavailable
 from harness.core.component import Component
@@ -52,14 +53,8 @@ class Problem:
     def rows_per_batch(self) -> int:
         """`batch_size`, or as many sequences as fit the memory budget."""
         width = self.pool.width
-        per_row = self.sampler.denoiser.memory(width) * (1 + self.sampler.planner.history)
-        if (
-            self.sampler.planner.remasks
-            and self.sampler.planner.reads != "nothing"
-            and self.target.provides("conditionals")
-        ):
-            per_row *= width  # Exact conditionals at revealed positions take one row for each.
-        fitting = self.memory_mb * 2**20 // (per_row + _LOOP_BYTES_PER_POSITION * width)
+        room = self.sampler.denoiser.free_memory() or self.memory_mb * 2**20
+        fitting = room // (self.sampler.memory(width) + _LOOP_BYTES_PER_POSITION * width)
         # A slow model gains nothing from a larger batch, and an interruption would lose more.
         brisk = 10**9 // max(1, self.sampler.denoiser.work(width))
         return self.batch_size or max(1, min(fitting, brisk, _LARGEST_BATCH))
@@ -69,7 +64,7 @@ class Problem:
 
     def exact_profile(self, seconds: float = 2.0) -> Profile:
         """Raises Unavailable, with the reason, if there is none, or it is reckoned to take longer than `seconds`."""
-        if self.request.given:
+        if self.request.given or self.target.varies_given():
             raise Unavailable("no exact profile is known conditionally on given positions")
         if (work := self.target.profile_work()) > seconds * 1e9:
             raise Unavailable(f"the exact profile would take about {work / 1e9:.0f} s to enumerate")
@@ -80,6 +75,16 @@ class Estimator(Component):
     """(target, denoiser, planner) -> named quantities. Implement `estimate`."""
 
     group = "estimator"
+    needs_answers: ClassVar[bool] = True
+    """False if prompts are enough."""
+
+    def without_scoring(self) -> "Estimator":
+        """What decides the batches on disk, so that they outlive a change of scorer."""
+        return self
+
+    def own_data(self) -> str:
+        """Names the data that it brings in place of the target's, if any."""
+        return ""
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem at once, before a run is opened for it."""

@@ -1,6 +1,7 @@
 """One teacher-forced pass over a batch, with its error split by step as in Proposition 2."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,16 +26,29 @@ class Scored:
     def totals(self) -> dict[str, np.ndarray]:
         """[B] the per-sequence terms of each metric."""
         totals = {name: terms.sum(1) for name, terms in self.by_step.items() if name != "size"}
-        return totals | {"steps": (self.by_step["size"] > 0).sum(1), "calls": self.trace.calls.numpy()}
+        return totals | {"steps": (self.by_step["size"] > 0).sum(1)} | self.trace.costs()
 
 
 def knows_conditionals(target: Target) -> bool:
     return target.provides("conditionals") and target.provides("log_marginal")
 
 
-def score(target: Target, sampler: Sampler, sequences: Sequences, noise: Noise) -> Scored:
-    split = _Split(target, sampler, sequences) if knows_conditionals(target) else None
-    trace = replay(sampler, sequences, noise, split)
+def score(
+    target: Target,
+    sampler: Sampler,
+    sequences: Sequences,
+    noise: Noise,
+    observe: Callable[[Reveal], None] | None = None,
+) -> Scored:
+    """`observe` sees each step too. The split is left out for a rule outside Algorithm 1, where it is false."""
+    splits = knows_conditionals(target) and sampler.outside_algorithm is None
+    split = _Split(target, sampler, sequences) if splits else None
+
+    def watch(reveal: Reveal) -> None:
+        for observer in filter(None, (split, observe)):
+            observer(reveal)
+
+    trace = replay(sampler, sequences, noise, watch)
     by_step = {"size": trace.sizes.numpy(), "nll": -trace.log_probs.numpy()}
     if split is not None:
         true, joint = torch.zeros_like(trace.log_probs), torch.zeros_like(trace.log_probs)

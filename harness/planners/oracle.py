@@ -17,10 +17,9 @@ from torch import Tensor
 
 from harness.common.errors import HarnessError, Unavailable
 from harness.core.lattice import Lattice, digits
-from harness.core.planner import Planner
+from harness.core.planner import Planner, Setting
 from harness.core.registry import register
 from harness.core.step import Step
-from harness.sampling.sampler import Sampler
 
 ENTRY_LIMIT = 4**12
 """The largest (V+2)^N that is attempted."""
@@ -41,7 +40,7 @@ class OraclePlanner(Planner):
 
     takes = "steps"
 
-    def prepare(self, sampler: Sampler) -> Planner:
+    def prepare(self, sampler: Setting) -> Planner:
         if self.block_length is not None:
             raise HarnessError("planner=oracle chooses among all positions. Unset planner.block_length.")
         prepared = copy.copy(self)
@@ -59,12 +58,14 @@ class OraclePlanner(Planner):
         return torch.nn.functional.pad(chosen, (0, step.masked.shape[1] - lattice.length))
 
 
-def entries(sampler: Sampler) -> int:
+def entries(sampler: Setting) -> int:
     """(V+2)^N, the size of the programme. Raises Unavailable if the target does not suit it."""
     target = sampler.denoiser.target
     space = target.space()
     if not (space.length and space.vocab_size and target.provides("conditionals") and target.provides("log_marginal")):
         raise Unavailable(f"the oracle needs a discrete target with known conditionals, not target={target.name}")
+    if target.varies_given():
+        raise Unavailable("the oracle needs the same given positions in every sequence")
     if (space.vocab_size + 2) ** space.length > ENTRY_LIMIT:
         raise Unavailable(
             f"the oracle needs {space.vocab_size + 2}^{space.length} entries, and its limit is 4^12; shorten the target"
@@ -72,7 +73,7 @@ def entries(sampler: Sampler) -> int:
     return int((space.vocab_size + 2) ** space.length)
 
 
-def solve(sampler: Sampler, steps: int) -> Solution:
+def solve(sampler: Setting, steps: int) -> Solution:
     entries(sampler)
     space = sampler.denoiser.target.space()
     assert space.length is not None and space.vocab_size is not None
@@ -96,7 +97,7 @@ def solve(sampler: Sampler, steps: int) -> Solution:
     return Solution(lattice, policies, cost)
 
 
-def _state_costs(sampler: Sampler, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+def _state_costs(sampler: Setting, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
     """pi(state), and pi(state) times the cross-entropy at each masked position."""
     target = sampler.denoiser.target
     probability = torch.zeros(lattice.size, dtype=torch.float64)

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from harness.core.state import State
-from harness.core.step import Step, StepInputs
+from harness.core.step import Step
 from harness.reproduce.claims import Check, compare
 from harness.reproduce.laws import Law, random_table
 from harness.run import Run
+from harness.sampling.inputs import StepInputs
 from harness.sampling.sampler import Sampler
 
 _ROUTE = "every run (x, z) of Algorithm 1"

@@ -23,7 +23,7 @@ def pass_seconds(problem: Problem, sequences: int) -> float:
     """One run of the loop over that many sequences."""
     width = problem.pool.width
     steps = problem.sampler.horizon(int(problem.pool.lengths.max()))
-    return sequences * steps * (problem.sampler.denoiser.work(width) + 50 * width) / 1e9
+    return sequences * steps * (problem.sampler.work(width) + 50 * width) / 1e9
 
 
 def most_calls(problem: Problem) -> int:
@@ -42,6 +42,8 @@ def require_affordable(problem: Problem, seconds: float) -> None:
     target = problem.target
     if not knows_conditionals(target):
         raise Unavailable(f"pi's conditionals are not known for target={target.name}")
+    if target.varies_given():
+        raise Unavailable("the given positions differ from sequence to sequence")
     size, space = target.support_size(), target.space()
     assert space.length and space.vocab_size
     if size > 2**40 or (by_replay(problem) and 3 * pass_seconds(problem, size) > seconds):
@@ -49,8 +51,8 @@ def require_affordable(problem: Problem, seconds: float) -> None:
         raise Unavailable(f"needs {f'{space.vocab_size}^{space.length}' if whole else _power_of_ten(size)} sequences")
     if by_replay(problem):
         return
-    if problem.sampler.planner.history:
-        raise Unavailable("the planner remembers earlier steps, so partial states do not determine its law")
+    if cache := problem.sampler.denoiser.approximation():
+        raise Unavailable(f"with {cache}, a partial state does not determine the predictions")
     needs = f"needs a sum over {space.vocab_size + 1}^{space.length} partial states"
     if (space.vocab_size + 1) ** space.length > LATTICE_LIMIT:
         raise Unavailable(needs)
@@ -71,13 +73,13 @@ def _pushforward_seconds(problem: Problem, width: int, vocab_size: int) -> float
     for known, size, visits in moves:
         masked = length - known
         states = visits * math.comb(length, known) * vocab_size ** (known + width - length)
-        draws = vocab_size ** (length if planner.remasks else masked) if planner.reads == "drawn" else 1
+        draws = vocab_size ** (length if planner.revises() else masked) if planner.reads == "drawn" else 1
         choices = choices_at_most(sampler, length, masked, size)
         if sizes is None and planner.is_random():
             choices = math.comb(masked, size) * (2**known if planner.remasks else 1)
         branches = 1 if planner.reads == "drawn" else vocab_size**size
         per_draw = 150 * width + choices * (20 * width + 40 * branches)
-        nanoseconds += states * (sampler.denoiser.work(width) + draws * per_draw)
+        nanoseconds += states * (sampler.work(width) + draws * per_draw)
     return nanoseconds / 1e9
 
 

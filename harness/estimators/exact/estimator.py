@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+import numpy as np
+
 from harness.common.errors import Unavailable
-from harness.common.progress import announce_calls
+from harness.common.progress import announce_calls, progress
 from harness.core.component import option
+from harness.core.cost import COSTS
 from harness.core.registry import register
 from harness.estimators.contract import Estimator, Problem
 from harness.estimators.exact.affordability import by_replay, most_calls, require_affordable
@@ -15,7 +18,10 @@ from harness.estimators.exact.support import Sums, replay_support, support_depen
 from harness.estimators.per_token import add_per_token
 from harness.results.quantity import Quantity
 from harness.results.result import Result
+from harness.sampling.loop import replay, sample
 from harness.theory.profile import dependence
+
+_TIMED_ROWS = 256
 
 
 @register("exact")
@@ -48,7 +54,7 @@ def exact_result(problem: Problem, seconds: float) -> Result:
     require_affordable(problem, seconds)
     problem.journal.refuse_shards("exact")
     announce_calls(most_calls(problem), problem.sampler.denoiser.work(problem.pool.width), "Evaluation", at_most=True)
-    sums = replay_support(problem) if by_replay(problem) else PushForward(problem).run()
+    sums = replay_support(problem) if by_replay(problem) else PushForward(problem, seconds).run()
     result = Result(
         method="exact: every sequence replayed" if by_replay(problem) else "exact: a sum over partial states"
     )
@@ -62,7 +68,8 @@ def exact_result(problem: Problem, seconds: float) -> Result:
         )
     metrics["entropy"] = Quantity.divergence(totals["entropy"])
     metrics["outside_support"] = Quantity.divergence(0.0 if problem.target.has_full_support() else 1 - totals["inside"])
-    metrics |= {name: Quantity.exact(round(totals[name], 11)) for name in ("steps", "calls")}
+    metrics |= {name: Quantity.exact(round(totals[name], 11)) for name in ("steps", *COSTS)}
+    _add_measured_costs(problem, result, sums.shared)
     result.curves = {name: exact_curve(terms.tolist()) for name, terms in sums.by_step.items()}
     with suppress(Unavailable):
         metrics["dependence"] = _dependence(problem, seconds)
@@ -76,6 +83,21 @@ def exact_curve(values: list[float]) -> dict[str, object]:
         "stderr": [0.0] * len(values),
         "kind": "exact",
     }
+
+
+def _add_measured_costs(problem: Problem, result: Result, counts_too: bool) -> None:
+    """Enumeration does not take the sampler's time, so that is measured on a batch."""
+    spans = problem.pool.spans(min(problem.rows_per_batch, _TIMED_ROWS))
+    run, costs = sample if problem.sampler.outside_algorithm else replay, []
+    with progress("Timing", len(problem.pool)):
+        for span in spans if counts_too else spans[:1]:
+            batch = problem.pool.batch(*span)
+            costs.append(run(problem.sampler, batch, problem.noise(batch, "costs")).costs())
+    found = {name: np.concatenate([part[name] for part in costs]) for name in costs[0]}
+    result.timing["seconds"] = Quantity(float(found["seconds"].mean()), None, "estimate")
+    if counts_too:
+        note = "the planner called the denoiser on states of unknown rows; step.probe would make this exact"
+        result.metrics |= {name: Quantity(float(found[name].mean()), None, "estimate", note) for name in COSTS}
 
 
 def _add_decomposition(problem: Problem, result: Result, sums: Sums) -> None:

@@ -1,5 +1,7 @@
 """How far a planner is from the best one."""
 
+import math
+
 import torch
 
 from harness.common.errors import Unavailable
@@ -16,19 +18,22 @@ _SECONDS = 1.0
 def add_regret(problem: Problem, result: Result) -> None:
     """regret = kl_joint - the oracle's kl in K steps.
 
-    K is the planner's budget; without one, the most steps that it ever takes. Regret is never negative, unless
+    K is the planner's budget; without one, the most steps that it ever takes; with probes, at least its calls.
+    Regret is never negative, unless
     match_steps lets a planner exceed K on some sequences. A planner outside Algorithm 1 has no kl_joint:
-    its kl is used, which the oracle does not bound.
+    its kl is used, which the oracle does not bound. Nor does it bound one that reshapes the law.
     """
     assert problem.length is not None
     sampler, space = problem.sampler, problem.target.space()
     assert space.length is not None
-    if sampler.planner.takes in ("sizes", "steps"):
-        steps = min(problem.length, sampler.horizon(problem.length))
-    elif problem.mean_calls and result.metrics["calls"].value <= problem.mean_calls + 1e-9:
-        steps = min(problem.length, problem.mean_calls)
+    calls = math.ceil(result.metrics["calls"].value / sampler.denoiser.passes() - 1e-9)
+    if not sampler.planner.is_self_paced():
+        steps = sampler.horizon(problem.length)
+    elif problem.mean_calls and calls <= problem.mean_calls:
+        steps = problem.mean_calls
     else:
         steps = sum(size > 0 for size in result.curves["size"]["values"])
+    steps = min(problem.length, max(steps, calls))
     try:
         work = oracle.entries(sampler) * (20 * (steps + space.length) + sampler.denoiser.work(space.length) / 4)
         if work / 1e9 > _SECONDS:

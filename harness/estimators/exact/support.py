@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from harness.common.progress import progress
+from harness.core.cost import COSTS, is_shared
 from harness.core.state import Sequences
 from harness.estimators.contract import Problem
 from harness.estimators.teacher_forcing import add_padded, pointwise_dependence, score, weighted_sum
@@ -19,6 +20,8 @@ class Sums:
 
     totals: dict[str, float] = field(default_factory=dict)
     by_step: dict[str, np.ndarray] = field(default_factory=dict)
+    shared: bool = False
+    """Whether rows shared some of the denoiser's work, so that the weighted costs are not exact."""
 
     def add(self, name: str, weights: np.ndarray, values: np.ndarray) -> None:
         self.totals[name] = self.totals.get(name, 0.0) + float(weighted_sum(weights, values))
@@ -58,7 +61,8 @@ def replay_support(problem: Problem) -> Sums:
             scored = score(problem.target, problem.sampler, sequences, problem.noise(sequences))
             totals, weights = scored.totals(), np.exp(log_weights)
             sums.compare(log_weights, problem.target.log_prob(sequences).numpy(), -totals["nll"])
-            for name in ("steps", "calls"):
+            sums.shared |= is_shared(totals["calls"])
+            for name in ("steps", *COSTS):
                 sums.add(name, weights, totals[name])
             for name, terms in scored.by_step.items():
                 sums.by_step[name] = add_padded(sums.by_step.get(name), weighted_sum(weights, terms))

@@ -1,0 +1,148 @@
+"""The likelihood of a rule that draws a token at every candidate and keeps the draws that score best.
+
+A step keeps the set S with tokens x_S with probability  prod_{i in S} q_i(x_i) prod_{j not in S} F_j(w),  where w is
+the weakest member of S, and F_j(w) is the chance that j's draw ranks below w's. For each w, the sum over S is a
+coefficient of  prod_j (F_j(w) + u q_j(x_j) [x_j outranks x_w]).  With S drawn in proportion, the product of the steps'
+sums Z is an unbiased estimate of p_alg(x).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from harness.core.distributions import Categorical, inverse_cdf
+from harness.core.planner import DrawPlanner, Draws
+from harness.core.step import Step
+from harness.core.ties import TIE_TOLERANCE, rank
+from harness.sampling.inputs import StepInputs
+
+_CHUNK_ENTRIES = 2**19
+_SMALLEST = 1e-250
+"""A probability below this may have lost terms to underflow, and is found again in logarithms."""
+
+
+def keep_in_proportion(inputs: StepInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """S [B, N] and log Z [B], for the true tokens `truth`."""
+    planner, step, candidates = inputs.traits, Step(inputs), inputs.candidates
+    assert isinstance(planner, DrawPlanner) and inputs.noise is not None and inputs.size is not None
+    # Score noise is independent of the draws, so the estimate stays unbiased given it.
+    noise, truth = planner.noise(step), truth.where(candidates, 0)
+    scores = step.checked(planner.score_tokens(step, truth), candidates).double()
+    places = rank(scores if noise is None else scores + noise, candidates)
+    # From here on, column c of a row is the candidate whose true token ranks c-th.
+    counts = candidates.sum(1)
+    positions = places.argsort(1)[:, : int(counts.max())]
+    real = torch.arange(positions.shape[1]) < counts[:, None]
+    law = inputs.unshaped().law(inputs.sampler.tokens)
+    log_q = inputs.unshaped().spread(law.log_prob(truth[inputs.unshaped().where])).gather(1, positions)
+    log_q = log_q.masked_fill(~real, -math.inf)
+    uniform = inputs.noise.stream("kept draws", inputs.index).uniform(positions.shape[1] + 1)
+    kept, log_total = torch.zeros_like(real), torch.zeros(len(real), dtype=torch.float64)
+    for rows in torch.arange(len(real)).split(max(1, _CHUNK_ENTRIES // positions.shape[1] ** 2)):
+        log_below = _below(inputs, step, rows, positions[rows], real[rows], truth, noise).log()
+        kept[rows], log_total[rows] = _draw_set(log_q[rows], log_below, inputs.size[rows], uniform[rows])
+    return torch.zeros_like(candidates).scatter_(1, positions, kept), log_total
+
+
+def _below(
+    inputs: StepInputs, step: Step, rows: Tensor, positions: Tensor, real: Tensor, truth: Tensor, noise: Tensor | None
+) -> Tensor:
+    """[R, w, j] F_j(w); 1 where j is no candidate. Only this leaves the model's device."""
+    planner, prediction, width = inputs.traits, inputs.predict(), positions.shape[1]
+    law, seen = inputs.unshaped().law(inputs.sampler.tokens), prediction.as_ranked()
+    assert isinstance(planner, DrawPlanner) and isinstance(law, Categorical) and isinstance(seen, Categorical)
+    local, columns = real.nonzero(as_tuple=True)
+    owners, at = rows[local], positions[local, columns]
+    flat = prediction.spread(torch.arange(len(law)))[owners, at]
+    logits = seen.logits
+    device, (_, vocab_size) = logits.device, logits.shape
+    parts = torch.arange(len(flat)).split(max(1, (1 if logits.is_cpu else 64) * _CHUNK_ENTRIES // vocab_size))
+
+    def scored(part: Tensor) -> Tensor:
+        log_prob = logits[flat[part].to(device)].log_softmax(1)
+        draws = Draws(torch.arange(vocab_size, device=device).expand_as(log_prob), log_prob, (owners[part], at[part]))
+        scores = planner.score_draws(step, draws).to(log_prob)
+        return (scores if noise is None else scores + draws.at(noise)).nan_to_num(-1e30, 1e30, -1e30)
+
+    # The true tokens' scores come from the same arithmetic as their rivals', so that equal ones are equal.
+    kept = [scored(part) for part in parts] if len(parts) == 1 else None
+    own = [
+        (kept[0] if kept else scored(part)).gather(1, truth[owners[part], at[part], None].to(device))[:, 0]
+        for part in parts
+    ]
+    bars = logits.new_zeros(real.shape).index_put_((local.to(device), columns.to(device)), torch.cat(own))
+    slack = TIE_TOLERANCE * bars.abs().clamp(min=1)
+    # A draw to the right of w ranks below it on a tie; one to its left must score strictly less.
+    edges, order = torch.cat([bars - slack, (bars + slack).nextafter(bars.new_tensor(math.inf))], 1).sort(1)
+    slots, chances = order.argsort(1), []
+    for part in parts:
+        mine = local[part].to(device)
+        buckets = torch.searchsorted(edges[mine], (kept[0] if kept else scored(part)).contiguous(), right=True)
+        weights = law.logits[flat[part].to(device)].softmax(1, dtype=_widest(device))
+        under = weights.new_zeros(len(part), 2 * width + 1).scatter_add_(1, buckets, weights).cumsum(1)
+        strictly, or_tied = under.gather(1, slots[mine]).chunk(2, 1)
+        chances.append(or_tied.where((at[part, None] > positions[local[part]]).to(device), strictly))
+    below = torch.ones(len(rows), width, width, dtype=torch.float64)
+    below[local, :, columns] = torch.cat(chances).cpu().double()
+    return below
+
+
+def _draw_set(log_q: Tensor, log_below: Tensor, size: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """The kept columns [R, m] and log Z [R], from log q [R, m] and log F [R, w, j]."""
+    rows, width = log_q.shape
+    columns = torch.arange(width)
+    log_in = log_q[:, None, :].expand(-1, width, -1).masked_fill(columns >= columns[:, None], -math.inf)
+    log_out = log_below.masked_fill(columns == columns[:, None], 0.0)
+    others = (size - 1)[:, None].expand(-1, width)
+    log_weights = log_q + _log_coefficients(log_in, log_out, others)
+    log_total = log_weights.logsumexp(1)
+    possible = log_total > -math.inf
+    weakest = inverse_cdf((log_weights - log_total[:, None]).exp().where(possible[:, None], 1.0), uniform[:, 0])
+    each = torch.arange(rows)
+    log_in, log_out, left = log_in[each, weakest], log_out[each, weakest], size - 1
+    table, kept = _log_table(log_in, log_out, int(size.max())), columns == weakest[:, None]
+    for column in reversed(range(width)):
+        taken = log_in[:, column] + table[each, column, (left - 1).clamp(min=0)] - table[each, column + 1, left]
+        taken = (left > 0) & (uniform[:, column + 1].log() < taken)
+        kept[:, column] |= taken
+        left = left - taken.long()
+    # An impossible sequence goes on with its best-ranked tokens; its likelihood is 0 whatever follows.
+    return kept.where(possible[:, None], columns < size[:, None]), log_total
+
+
+def _log_coefficients(log_in: Tensor, log_out: Tensor, degree: Tensor) -> Tensor:
+    """[R, w] the log coefficient of u^degree in prod_j (out + u in), for [R, w, j] with in = 0 from j = w on."""
+    log_scale = torch.logaddexp(log_in, log_out)
+    inside, outside = (
+        (part - log_scale).exp().nan_to_num(0.0).permute(2, 1, 0).contiguous() for part in (log_in, log_out)
+    )
+    width, terms = log_in.shape[1], int(degree.max()) + 1
+    chances = torch.zeros(terms, width, len(degree), dtype=torch.float64)
+    chances[0] = 1.0
+    for column in range(width - 1):
+        later = chances[: column + 2, column + 1 :]
+        moved = later[:-1] * inside[column, column + 1 :]
+        later.mul_(outside[column, column + 1 :])[1:] += moved
+    found = chances.gather(0, degree.T[None])[0].T
+    result = found.log() + log_scale.sum(2)
+    reachable = ((log_in > -math.inf).sum(2) >= degree) & ((log_out == -math.inf).sum(2) <= degree)
+    if (faint := (found < _SMALLEST) & reachable & (log_scale > -math.inf).all(2)).any():
+        result[faint] = _log_table(log_in[faint], log_out[faint], terms)[:, -1].gather(1, degree[faint][:, None])[:, 0]
+    return result
+
+
+def _log_table(log_in: Tensor, log_out: Tensor, terms: int) -> Tensor:
+    """[P, m + 1, terms]: the log coefficients of the product over the first 0, 1, ..., m columns."""
+    table = torch.full((len(log_in), log_in.shape[1] + 1, terms), -math.inf, dtype=torch.float64)
+    table[:, 0, 0] = 0.0
+    for column in range(log_in.shape[1]):
+        before = table[:, column]
+        after = before + log_out[:, column, None]
+        after[:, 1:] = torch.logaddexp(after[:, 1:], before[:, :-1] + log_in[:, column, None])
+        table[:, column + 1] = after
+    return table
+
+
+def _widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
