@@ -6,6 +6,9 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+_NO_MEMORY = ("can't allocate memory", "out of memory", "not enough memory")
+"""How torch says it, in a plain RuntimeError."""
+
 
 class HarnessError(ValueError):
     """Bad input. The message names the cause and the remedy."""
@@ -27,6 +30,9 @@ def describe(error: BaseException) -> str:
     """One paragraph on any error. For one that we did not foresee: its type, and the user's line if there is one."""
     if isinstance(error, HarnessError):
         return str(error)
+    if isinstance(error, MemoryError) or any(sign in str(error) for sign in _NO_MEMORY):
+        detail = str(error).partition("\n")[0][:200] or type(error).__name__
+        return f"Memory ran out. Lower batch_size, memory_mb, samples or the size of the target ({detail})."
     if isinstance(error, OSError) and error.filename:
         return f"{error.strerror}: {error.filename}"
     frames = traceback.extract_tb(error.__traceback__)

@@ -9,7 +9,9 @@ from contextvars import ContextVar
 
 LOG = logging.getLogger("harness")
 _QUIET_SECONDS = 1.5
-_LOG_SECONDS = 30.0
+_FIRST_LOG_SECONDS, _LOG_SECONDS = 5.0, 30.0
+_WORTH_A_GUESS = 10.0
+_UNITS = (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 _notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 _advance: ContextVar[Callable[[float], None] | None] = ContextVar("advance", default=None)
@@ -35,9 +37,15 @@ def collect_notices() -> Iterator[list[str]]:
 
 
 def announce_calls(calls: float, nanoseconds_each: float, what: str, at_most: bool = False) -> None:
-    """Say how many denoiser calls lie ahead, if they will take a while."""
-    if calls * nanoseconds_each > 1e9:
-        LOG.info("%s: %s%s denoiser calls.", what, "at most " if at_most else "", f"{round(calls):,}")
+    """Say how many denoiser calls lie ahead, if they will take a while, and roughly how long."""
+    if (seconds := calls * nanoseconds_each / 1e9) > 1:
+        guess = f", very roughly {duration(seconds)}" if seconds > _WORTH_A_GUESS else ""
+        LOG.info("%s: %s%s denoiser calls%s.", what, "at most " if at_most else "", f"{round(calls):,}", guess)
+
+
+def duration(seconds: float) -> str:
+    unit, length = next((each for each in _UNITS if seconds >= 2 * each[1]), _UNITS[-1])
+    return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
 
 
 def advance(amount: float) -> None:
@@ -47,7 +55,10 @@ def advance(amount: float) -> None:
 
 @contextmanager
 def progress(description: str, total: float) -> Iterator[None]:
-    """A bar on stderr that `advance` moves. It appears once work has proved long; logs get a line now and then."""
+    """A bar on stderr that `advance` moves. It appears once work has proved long.
+
+    A log gets a line now and then. Both give the time left, at the pace so far.
+    """
     from rich.console import Console
     from rich.progress import Progress
 
@@ -56,18 +67,20 @@ def progress(description: str, total: float) -> Iterator[None]:
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
     task = bar.add_task(description, total=total)
-    started = logged = time.monotonic()
+    started = time.monotonic()
+    due = started + _FIRST_LOG_SECONDS
 
     def report(amount: float) -> None:
-        nonlocal logged
+        nonlocal due
         bar.advance(task, amount)
         now = time.monotonic()
         if (console.is_terminal or console.is_jupyter) and alone:
             if now - started > _QUIET_SECONDS:
                 bar.start()
-        elif now - logged > _LOG_SECONDS:
-            logged = now
-            LOG.info("%s: %.0f%%", description, bar.tasks[0].percentage)
+        elif now > due and 0 < (done := bar.tasks[0].completed) < total:
+            due, left = now + _LOG_SECONDS, (now - started) * (total - done) / done
+            if left > _FIRST_LOG_SECONDS:
+                LOG.info("%s: %.0f%%, about %s left.", description, 100 * done / total, duration(left))
 
     # Work inside other work does not move the outer bar.
     token = _advance.set(report if outermost else lambda amount: None)
