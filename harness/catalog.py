@@ -21,7 +21,7 @@ from harness.common.errors import HarnessError
 from harness.common.files import digest, file_digest
 from harness.common.progress import LOG
 from harness.core.component import Component
-from harness.core.registry import GROUPS, REGISTRY, Entry
+from harness.core.registry import KINDS, REGISTRY, Entry
 
 ENTRY_POINT_GROUP = "mdm_harness.plugins"
 FOLDERS_VARIABLE = "MDM_HARNESS_PLUGINS"
@@ -103,7 +103,7 @@ def conf_folder() -> Path:
 
 @cache
 def _load_installed() -> None:
-    for package_name in (*(f"harness.{group}s" for group in GROUPS), "harness.plugins"):
+    for package_name in (*(f"harness.{group}s" for group in KINDS), "harness.plugins"):
         for module in pkgutil.walk_packages(importlib.import_module(package_name).__path__, f"{package_name}."):
             file = Path(importlib.import_module(module.name).__file__ or "").resolve()
             if package_name == "harness.plugins":

@@ -11,6 +11,8 @@ from harness.common.errors import HarnessError, suggest
 from harness.core.component import Component, Options, default_of
 
 GROUPS = ("target", "denoiser", "planner", "schedule", "estimator")
+"""The kinds of component of which a run has one each. They are Hydra's config groups."""
+KINDS = (*GROUPS, "scorer")
 NAME_PATTERN = r"[A-Za-z][A-Za-z0-9_-]*"
 ComponentClass = TypeVar("ComponentClass", bound=type[Component])
 
@@ -43,7 +45,7 @@ class Entry:
 
 class Registry:
     def __init__(self) -> None:
-        self._entries: dict[str, dict[str, list[Entry]]] = {group: {} for group in GROUPS}
+        self._entries: dict[str, dict[str, list[Entry]]] = {group: {} for group in KINDS}
 
     def add(self, entry: Entry) -> None:
         # The same class again is a reload, or a notebook cell run twice, and replaces its entry.
@@ -60,8 +62,8 @@ class Registry:
 
     def entries(self, group: str) -> list[Entry]:
         """One entry a name, in alphabetical order."""
-        if group not in GROUPS:
-            raise HarnessError(f"Unknown group '{group}'. {suggest(group, GROUPS)}")
+        if group not in KINDS:
+            raise HarnessError(f"Unknown group '{group}'. {suggest(group, KINDS)}")
         return [found[0] for _, found in sorted(self._entries[group].items())]
 
     def get(self, group: str, name: str) -> Entry:
@@ -92,9 +94,9 @@ def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
         raise HarnessError(f'Write @harness.register("name") with letters, digits, _ or -; got {name!r}.')
 
     def decorate(cls: ComponentClass) -> ComponentClass:
-        if not issubclass(cls, Component) or cls.group not in GROUPS:
+        if not issubclass(cls, Component) or cls.group not in KINDS:
             raise HarnessError(
-                f"{cls.__name__} must subclass harness.Planner, Schedule, Target, Denoiser or Estimator."
+                f"{cls.__name__} must subclass harness.Planner, Schedule, Target, Denoiser, Estimator or Scorer."
             )
         if "name" in cls.__dataclass_fields__:
             raise HarnessError(f"{cls.__name__}: an option cannot be called 'name'.")

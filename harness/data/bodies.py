@@ -9,7 +9,7 @@ import numpy as np
 
 from harness.common.errors import HarnessError
 from harness.data.columns import accepted
-from harness.data.encoder import Encoder, Messages, UnknownToken, end_ids
+from harness.data.encoder import Encoder, Messages, UnknownToken, end_ids, shared_start
 from harness.data.entries import Value
 from harness.data.source import Source
 
@@ -147,8 +147,8 @@ def _blank_tokens(encoder: Encoder, text: Value, tokens: np.ndarray, characters:
         stop = start + len(list(run))
         if blank:
             # The tokens that the text before the run, or after it, has in common with the whole.
-            before = _common(_ids_of_part(encoder, text[:start]), ids)
-            after = _common(_ids_of_part(encoder, text[stop:])[::-1], ids[::-1])
+            before = shared_start(_ids_of_part(encoder, text[:start]), ids)
+            after = shared_start(_ids_of_part(encoder, text[stop:])[::-1], ids[::-1])
             blanks[before : len(ids) - after] = True
         start = stop
     return blanks
@@ -161,12 +161,6 @@ def _ids_of_part(encoder: Encoder, text: str) -> list[int]:
         raise Unusable(
             "with a blank inside a token", "a blank starts or ends inside a token", "Blank whole words"
         ) from None
-
-
-def _common(first: list[int], second: list[int]) -> int:
-    return next(
-        (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b), min(len(first), len(second))
-    )
 
 
 def _some(blanks: np.ndarray) -> np.ndarray:

@@ -51,6 +51,12 @@ def encodes(encoder: Encoder, text: str) -> bool:
     return True
 
 
+def shared_start(first: Sequence[object], second: Sequence[object]) -> int:
+    """How many leading tokens, or characters, the two have in common."""
+    pairs = enumerate(zip(first, second, strict=False))
+    return next((place for place, (ours, theirs) in pairs if ours != theirs), min(len(first), len(second)))
+
+
 def shown(text: str) -> str:
     """A value from a file, short enough for a message."""
     return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -4,7 +4,7 @@ import io
 import shutil
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,42 +24,70 @@ class ShardFinished(Exception):
     """This shard's batches are saved. Whichever shard finishes last merges them all."""
 
 
+class Unsplittable(HarnessError):
+    """Shards were asked of work that is done in one piece."""
+
+
 @dataclass(frozen=True)
 class Journal:
     folder: Path | None = None
     """Named after the run's identity, so its batches cannot be stale. None keeps nothing."""
     shard: int = 0
     shards: int = 1
-    output: Path | None = None
-    """The run's own folder, where samples are written as they finish."""
+    output: Callable[[str], Path] | None = None
+    """Where the run may write a file of this name, such as its samples as they finish."""
+    merged: bool = False
+
+    def merging(self) -> "Journal":
+        """For the last shard to finish, a journal of all shards' batches. In the others it raises ShardFinished."""
+        self._stop_unless_last([])
+        return replace(self, shard=0, shards=1, merged=True)
+
+    def within(self, name: str) -> "Journal":
+        """For a second kind of work in the same run."""
+        return replace(self, folder=self.folder and self.folder / name)
 
     def own(self, spans: list[Span]) -> list[Span]:
         """The batches that this job has yet to compute."""
         return [span for span in spans[self.shard :: self.shards] if not self._is_saved(span)]
 
-    def collect(self, spans: list[Span], compute: Callable[[int, int], Part]) -> list[Part]:
-        """The part of every batch, in order, whichever job computed it and whenever."""
+    def collect(
+        self, spans: list[Span], compute: Callable[[int, int], Part], then: Callable[[Part], None] = lambda part: None
+    ) -> list[Part]:
+        """The part of every batch, in order, whichever job computed it and whenever.
+
+        `then` sees each new part. If anything fails, the finished parts are saved.
+        """
         parts: dict[Span, Part] = {}
         unsaved: list[Span] = []
         pending = self.own(spans)
-        if resumed := len(spans[self.shard :: self.shards]) - len(pending):
+        if not self.merged and (resumed := len(spans[self.shard :: self.shards]) - len(pending)):
             notify(f"Resumed: {resumed} finished batches were read from an interrupted run.")
         saved_at = time.monotonic()
-        for span in pending:
-            parts[span] = compute(*span)
-            unsaved.append(span)
-            if self.folder and (self.shards > 1 or time.monotonic() - saved_at > _SAVE_SECONDS):
-                while unsaved:
-                    self._save(unsaved[-1], parts[unsaved.pop()])
-                saved_at = time.monotonic()
+
+        def save() -> None:
+            while self.folder and unsaved:
+                self._save(unsaved[-1], parts[unsaved.pop()])
+
+        try:
+            for span in pending:
+                parts[span] = compute(*span)
+                unsaved.append(span)
+                then(parts[span])
+                if self.shards > 1 or time.monotonic() - saved_at > _SAVE_SECONDS:
+                    save()
+                    saved_at = time.monotonic()
+        except BaseException:
+            save()
+            raise
         if self.shards > 1:
             self._stop_unless_last(spans)
         return [parts[span] if span in parts else self._load(span, compute) for span in spans]
 
     def refuse_shards(self, estimator: str) -> None:
         if self.shards > 1:
-            raise HarnessError(
-                f"Only Monte Carlo work can be split, and this run is {estimator}. "
+            raise Unsplittable(
+                f"Only Monte Carlo work and generation can be split, and this run is {estimator}. "
                 f"Unset shards, or set estimator=monte_carlo."
             )
 

@@ -41,7 +41,7 @@ class SequenceFile(Target):
     vocab: str | None = option(None, "a vocabulary file: one token a line, or JSON")
     format: Format = "auto"
     encoding: str | None = option(None, "such as cp1252, if the file is not Unicode")
-    sheet: str | None = option(None, "a workbook's sheet; by default the first that is not empty")
+    sheet: str | None = option(None, "a workbook's sheet; by default the first that is not empty", added=True)
     skip_invalid: bool = option(False, "leave out records that cannot be used, and count them")
 
     def __post_init__(self) -> None:
@@ -93,13 +93,22 @@ class FileTarget(SequenceFile):
     """A file whose records may have prompts, or parts that are given."""
 
     prompt_column: str | None = option(None, "a field that holds each record's prompt, or its chat messages")
-    prompt_template: str | None = option(None, "the prompt, with {field} for each of the record's fields to put in")
-    gen_length: int | None = option(
-        None, "positions to generate after the prompt; a reference answer is padded to it with EOS", at_least=1
+    prompt_template: str | None = option(
+        None, "the prompt, with {field} for each of the record's fields to put in", added=True
     )
-    chat: bool = option(False, "put the prompt into the tokenizer's chat template")
-    template_column: str | None = option(None, "a field with a copy of the record, with _ at each position to generate")
-    infill: str | None = option(None, "a regular expression whose groups are the parts of a record to generate")
+    gen_length: int | None = option(
+        None,
+        "positions to generate after the prompt; a reference answer is padded to it with EOS",
+        at_least=1,
+        added=True,
+    )
+    chat: bool = option(False, "put the prompt into the tokenizer's chat template", added=True)
+    template_column: str | None = option(
+        None, "a field with a copy of the record, with _ at each position to generate", added=True
+    )
+    infill: str | None = option(
+        None, "a regular expression whose groups are the parts of a record to generate", added=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -181,7 +190,7 @@ def pool_of(selection: Selection, request: Request) -> RecordPool:
     records = sorted(records, key=lambda record: len(record.tokens))
 
     def batch(start: int, stop: int) -> Sequences:
-        return _padded(records[start:stop], request.given)
+        return padded(records[start:stop], request.given)
 
     lengths = [batch(start, start + 256).generate.sum(1).numpy() for start in range(0, len(records), 256)]
     digests = frozenset(record.digest for record in records)
@@ -203,7 +212,7 @@ def _lack(records: list[Record]) -> str:
     return f"{len(lacks):,} of {len(records):,} records cannot be replayed. In record {first}, {problem}. {remedy}"
 
 
-def _padded(records: list[Record], given: Given) -> Sequences:
+def padded(records: list[Record], given: Given) -> Sequences:
     rows = [torch.tensor(record.tokens) for record in records]
     tokens = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
     present = torch.arange(tokens.shape[1]) < torch.tensor([len(row) for row in rows])[:, None]

@@ -25,7 +25,7 @@ def _train(task: Task) -> Result:
     task.tracker.open()
     path = training.finish(report)
     evaluation = training.evaluation()
-    result = run_evaluation(evaluation, task.cache)
+    result = run_evaluation(evaluation, task.cache, output=task.path)
     result.config["train"] = task.own.options()
     result.details["training"] = {"checkpoint": str(path.resolve()), "history": training.history}
     result.notices.append(f"To use this model: denoiser=checkpoint denoiser.path={path}")

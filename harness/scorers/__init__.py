@@ -1,0 +1,1 @@
+"""Scorers: a generated sample -> a number."""
