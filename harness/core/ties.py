@@ -7,6 +7,11 @@ from torch import Tensor
 
 TIE_TOLERANCE = 1e-12
 """Float64 scores this close, relative to max(1, |score|), differ only by rounding."""
+_SINGLE_NOISE = 64 * torch.finfo(torch.float32).eps
+"""Rounding, relative to the largest logit, that builds up through a network in float32."""
+_HALF_ULPS = 3
+"""In 16 bits, sums are kept in float32, so that only a few roundings show."""
+_NEGLIGIBLE_LOGIT = -100.0
 
 
 def rank(scores: Tensor, among: Tensor, groups: Tensor | None = None) -> Tensor:
@@ -28,3 +33,32 @@ def rank(scores: Tensor, among: Tensor, groups: Tensor | None = None) -> Tensor:
             level += groups.masked_fill(~among, width).gather(1, order) * width
         order = order.gather(1, (level * width + order).argsort(dim=1))
     return torch.empty_like(order).scatter_(1, order, torch.arange(width).expand_as(order))
+
+
+def twins(outline: Tensor, log_total: Tensor, owners: Tensor, precision: torch.dtype) -> Tensor | None:
+    """[M] each position's first twin: the lowest of its sequence whose logits are its own, up to rounding.
+
+    Planners are shown the twin's prediction, so that their scores tie exactly. A tolerance on the scores would not do:
+    bfloat16 logits near 20 are 0.125 apart, and most confidences in a sequence are that close to another.
+    `outline` [M, F] stands for the logits, `log_total` [M] is -log confidence, and `owners` [M] is rising.
+    """
+    peak = outline.amax(1, keepdim=True)
+    shifted = (outline - peak).clamp(min=_NEGLIGIBLE_LOGIT)
+    scale = outline.abs().masked_fill(shifted == _NEGLIGIBLE_LOGIT, 0.0).amax(1)
+    tolerance = torch.maximum(_HALF_ULPS * torch.finfo(precision).eps * scale, _SINGLE_NOISE * scale.clamp(min=1))
+    marks = torch.cat([shifted, log_total[:, None]], 1)
+    first = torch.arange(len(marks))
+    suspects = _with_a_close_neighbour(marks.mean(1), tolerance, owners)
+    for members in suspects.split(owners[suspects].unique_consecutive(return_counts=True)[1].tolist()):
+        close = torch.cdist(marks[members], marks[members], p=math.inf) <= tolerance[members, None]
+        first[members] = members[close.max(1).indices]
+    return None if torch.equal(first, torch.arange(len(marks))) else first
+
+
+def _with_a_close_neighbour(values: Tensor, tolerance: Tensor, owners: Tensor) -> Tensor:
+    """The positions, rising, whose value is within the tolerance of another in their sequence."""
+    order = values.argsort()
+    order = order[owners[order].argsort(stable=True)]
+    allowed = torch.maximum(tolerance[order][1:], tolerance[order][:-1])
+    close = (values[order].diff() <= allowed) & (owners[order].diff() == 0)
+    return torch.cat([order[1:][close], order[:-1][close]]).unique()
