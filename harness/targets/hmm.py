@@ -8,6 +8,7 @@ from harness.core.component import option
 from harness.core.distributions import inverse_cdf
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.limits import check_table
 from harness.sampling.noise import Noise
 from harness.targets.arrays import load_stochastic
 from harness.targets.exact import ExactTarget
@@ -36,7 +37,8 @@ class HiddenMarkovTarget(ExactTarget):
         states = len(self.matrix)
         if self.emission is None:
             size = self.vocab_size or states
-            own_token = torch.eye(size, dtype=torch.float64)[torch.arange(states) % size]
+            check_table(states * size, f"target.vocab_size={size}")
+            own_token = torch.nn.functional.one_hot(torch.arange(states) % size, size).double()
             self.emits = (1 - self.noise) * own_token + self.noise / size
         else:
             self.emits = load_stochastic(self.emission, "target.emission")

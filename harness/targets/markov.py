@@ -10,6 +10,7 @@ from harness.common.errors import HarnessError
 from harness.core.component import option
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.limits import check_table
 from harness.sampling.noise import Noise
 from harness.targets.arrays import load_stochastic
 from harness.targets.exact import ExactTarget
@@ -101,6 +102,7 @@ def transition_matrix(given: list[list[float]] | str | None, size: int | None, s
     """The user's matrix, or one that stays with probability `stay` and otherwise moves uniformly."""
     if given is None:
         size = size or 2
+        check_table(size**2, f"target.{size_key}={size}")
         return torch.full((size, size), (1 - stay) / (size - 1), dtype=torch.float64).fill_diagonal_(stay)
     matrix = load_stochastic(given, "target.transition")
     if matrix.shape[0] != matrix.shape[1]:

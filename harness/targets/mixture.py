@@ -1,5 +1,7 @@
 """A mixture of product laws."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from harness.core.component import option
 from harness.core.distributions import inverse_cdf
 from harness.core.registry import register
 from harness.core.target import Space
+from harness.limits import check_table
 from harness.sampling.noise import Noise
 from harness.targets.arrays import load_stochastic
 from harness.targets.exact import ExactTarget
@@ -33,6 +36,9 @@ class MixtureTarget(ExactTarget):
             self.refuse_both("probabilities", replaced)
         if self.probabilities is None:
             shape = (self.components, self.length, self.vocab_size)
+            check_table(
+                math.prod(shape), "target.components={}, target.length={} and target.vocab_size={}".format(*shape)
+            )
             # RandomState's stream is frozen, so a seed names the same target under every numpy.
             gammas = np.random.RandomState(self.seed).standard_gamma(self.concentration, shape).clip(1e-100)
             self.products = torch.from_numpy(gammas / gammas.sum(-1, keepdims=True))

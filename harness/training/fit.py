@@ -18,6 +18,7 @@ from harness.denoisers.checkpoint import CHECKPOINT_FILE, Checkpoint, Checkpoint
 from harness.denoisers.wrapped import wrap
 from harness.estimators.contract import Problem
 from harness.estimators.teacher_forcing import score
+from harness.limits import check_table
 from harness.models.small_transformer import Architecture, Transformer
 from harness.planners.orders import RandomPlanner
 from harness.results.quantity import Quantity
@@ -46,6 +47,9 @@ class Training:
         vocab_size = run.target.id_count()
         if vocab_size is None:
             raise HarnessError(f"train needs a discrete target, and target={run.target.name} is continuous.")
+        check_table(
+            12 * options.layers * options.width**2, f"train.width={options.width} and train.layers={options.layers}"
+        )
         # Nothing calls this denoiser: batches need only the planner, and measurements swap the model in.
         blank = replace(
             run, denoiser=wrap(torch.zeros_like, mask_id=vocab_size), settings=replace(run.settings, match_steps=False)
