@@ -1,13 +1,19 @@
 """One quantity from the runs of several seeds."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from harness.results.quantity import Kind, Quantity
 from harness.results.result import Result
+from harness.results.scores import scores_of
+
+_BEYOND_CHANCE = 3
+"""How far the seeds' spread must exceed the sampling error to be the seeds' own doing."""
 
 
 @dataclass(frozen=True)
@@ -18,26 +24,59 @@ class Scores:
     values: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """A quantity, with the scores that it is the mean of if those are known."""
+
+    quantity: Quantity
+    scores: Mapping[Any, Scores] = field(default_factory=dict)
+    """By seed."""
+    source: str = ""
+    """As in `End.source`."""
+
+    @cached_property
+    def sequences(self) -> frozenset[tuple[Any, bytes]]:
+        """Equal for measures that were taken on the same sequences."""
+        return frozenset((seed, each.ids.tobytes()) for seed, each in self.scores.items())
+
+    @cached_property
+    def count(self) -> int:
+        return sum(len(each.ids) for each in self.scores.values())
+
+    @cached_property
+    def is_proportion(self) -> bool:
+        return self.count > 0 and all(np.isin(each.values, (0, 1)).all() for each in self.scores.values())
+
+
 def same(first: float, second: float) -> bool:
     """Equal but for rounding."""
     return math.isclose(first, second, rel_tol=1e-11, abs_tol=1e-9)
 
 
-def scores_of(result: Result, name: str) -> Scores | None:
-    """None unless the metric is the mean of its array: an exact value may have replaced that mean."""
-    quantity, values = result.metrics.get(name), result.per_sample.get(name)
-    if quantity is None or values is None or "id" not in result.per_sample or quantity.kind == "exact":
+def measure_of(result: Result, name: str) -> Measure | None:
+    if (quantity := result.metrics.get(name) or result.timing.get(name)) is None:
         return None
-    if not np.isfinite(values).all() or not same(float(values.mean()), quantity.value):
-        return None
-    return Scores(result.per_sample["id"], values)
+    values = scores_of(result, name) if name in result.metrics else None
+    scores = {} if values is None else {result.config.get("seed"): Scores(result.per_sample["id"], values)}
+    return Measure(quantity, scores, name)
+
+
+def pool_measures(measures: Sequence[Measure]) -> Measure:
+    """Of one measure for each seed."""
+    if len(measures) == 1:
+        return measures[0]
+    whole = all(each.scores for each in measures)
+    scores = {seed: found for each in measures for seed, found in each.scores.items() if whole}
+    sources = [each.source for each in measures]
+    source = "extrapolated" if "extrapolated" in sources else next((each for each in sources if each != "none"), "none")
+    return Measure(pool([each.quantity for each in measures], list(scores.values())), scores, source)
 
 
 def mean_over_seeds(seeds: Sequence[Scores]) -> Quantity:
     """The mean of all scores. Those with one id count as one cluster, since seeds may share a file's records."""
-    _, cluster = np.unique(np.concatenate([each.ids for each in seeds]), return_inverse=True)
-    totals = np.bincount(cluster, np.concatenate([each.values for each in seeds]))
-    mean = Quantity.ratio(totals, np.bincount(cluster))
+    ids, values = np.concatenate([each.ids for each in seeds]), np.concatenate([each.values for each in seeds])
+    _, cluster = np.unique(ids, return_inverse=True)
+    mean = Quantity.ratio(np.bincount(cluster, values), np.bincount(cluster))
     return _with_seed_spread(mean, [float(each.values.mean()) for each in seeds])
 
 
@@ -56,10 +95,12 @@ def pool(quantities: Sequence[Quantity], seeds: Sequence[Scores] = ()) -> Quanti
     # Without scores there is no telling whether the seeds are independent, so the error is not reduced.
     errors = [each.stderr for each in quantities if each.stderr is not None]
     stderr = float(np.mean(errors)) if len(errors) == len(quantities) else None
-    return _with_seed_spread(Quantity(float(np.mean(values)), stderr, kind), values)
+    return _with_seed_spread(Quantity(float(np.mean(values)), stderr, kind, dof=first.dof), values)
 
 
 def _with_seed_spread(mean: Quantity, by_seed: list[float]) -> Quantity:
     """A seed can also change the sampler, as through a fitted schedule, which only the seeds' spread shows."""
-    spread = Quantity.mean(np.array(by_seed)).stderr
-    return replace(mean, stderr=max(spread, mean.stderr or 0.0)) if spread else mean
+    spread = float(np.std(by_seed, ddof=1)) / math.sqrt(len(by_seed)) if len(by_seed) > 1 else 0.0
+    if spread > _BEYOND_CHANCE * (mean.stderr or 0.0):
+        return replace(mean, stderr=spread, dof=len(by_seed) - 1, skew=0.0)
+    return replace(mean, stderr=spread) if spread > (mean.stderr or 0.0) else mean

@@ -1,147 +1,157 @@
-"""Ranking the entries that share a target and a step budget."""
+"""The order of the entries that share a target, a metric and a cost. Nothing else decides it."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import accumulate, combinations, pairwise
 
-import numpy as np
-
-from harness.compare.differences import Difference, compare, measured, only_bounds_error
-from harness.compare.entries import Entry, grouped
-from harness.results.notation import count, show
+from harness.compare.budgets import budgets_of
+from harness.compare.criterion import DEFAULT, Criterion
+from harness.compare.differences import Difference, compare
+from harness.compare.entries import Entry, entries_of
+from harness.compare.labels import grouped
+from harness.compare.objective import Objective
+from harness.compare.pooling import same
+from harness.compare.significance import paired_scores
 from harness.results.quantity import Quantity
+from harness.results.record import RunRecord
 
-_MOST_FOR_ALL_PAIRS = 12
-_SAMPLE_FIGURES = ("sample_log_prob", "outside_support", "diversity")
+_NEAREST = 16
+"""A row is tested against so many of the first rows, and so many above it. Leaving out the rest only widens ranks."""
 
 
 @dataclass(frozen=True)
 class Row:
     entry: Entry
-    metric: str
-    """The ranking's metric, or what this entry has in its place."""
+    objective: Objective
     rank: int | None = None
+    """The best place that it may hold: one more than the runs that are clearly better."""
+    worst_rank: int | None = None
+    tied: bool = False
+    """Whether another run has exactly its value."""
     to_best: Difference | None = None
-    to_above: Difference | None = None
 
     @property
     def value(self) -> Quantity | None:
-        return self.entry.get(self.metric)
+        return self.objective.quantity
 
     @property
     def bounded(self) -> bool:
-        return only_bounds_error(self.entry, self.metric)
-
-    def notes(self) -> list[str]:
-        entry, notes = self.entry, []
-        if entry.over_budget:
-            notes.append("over budget")
-        if self.bounded:
-            notes.append(f"upper bound on {'its true nll' if self.metric == 'nll' else 'kl'}")
-        elif self.metric == "kl_lower":
-            notes.append("lower bound on kl")
-        elif self.value is None:
-            figures = [f"{name} {show(entry.get(name))}" for name in _SAMPLE_FIGURES if entry.get(name)]
-            notes.append(", ".join(["no measure of error", *figures]))
-        if len(entry.by_seed) > 1:
-            notes.append(f"mean of {count(len(entry.by_seed), 'seed')}")
-        return notes
+        return not self.objective.is_point
 
 
 @dataclass(frozen=True)
 class Ranking:
     target: str
-    budget: int
-    metric: str
+    budget: float | None
+    """The most that a run costs, in the criterion's unit; None if that was not recorded."""
+    criterion: Criterion
     rows: list[Row]
     """The ranked ones first, from the best."""
-    common: int | None = None
-    """If the runs scored different sequences, how many they all share. The order is taken on those."""
+
+    @property
+    def metric(self) -> str:
+        return self.rows[0].objective.name
 
     @property
     def ranked(self) -> list[Row]:
         return [row for row in self.rows if row.rank]
 
     @property
-    def title(self) -> str:
-        return f"{setting([row.entry for row in self.rows])}, K = {self.budget}"
+    def comparisons(self) -> int:
+        """The number that each verdict is corrected for."""
+        return math.comb(sum(row.value is not None for row in self.rows), 2)
 
-    def places(self) -> list[str]:
-        """Each row's rank as printed: = if it is shared, and * if it rests on an upper bound."""
-        holders = Counter(row.rank for row in self.rows)
-        return [
-            f"{row.rank}{'=' * (holders[row.rank] > 1)}{'*' * row.bounded}" if row.rank else "-" for row in self.rows
-        ]
+    def compare(self, entry: Entry, other: Entry) -> Difference:
+        return compare(entry, other, self.criterion.rank_by, self.comparisons)
 
     def differences(self) -> list[Difference]:
-        """Of all pairs; in a long ranking, against the best and the row above."""
-        within = [row.entry for row in self.rows if not row.entry.over_budget]
-        if len(within) <= _MOST_FOR_ALL_PAIRS:
-            return [compare(later, earlier, self.metric) for earlier, later in combinations(within, 2)]
-        above = [row.to_above for row in self.rows[2:]]
-        return [each for each in [*(row.to_best for row in self.rows), *above] if each]
+        """Of all pairs; in a long ranking, against the first row and the row above."""
+        entries = [row.entry for row in self.rows]
+        pairs = list(combinations(entries, 2)) if len(entries) <= 2 * _NEAREST else []
+        pairs = pairs or [*((entries[0], each) for each in entries[1:]), *pairwise(entries[1:])]
+        return [self.compare(later, earlier) for earlier, later in pairs]
 
 
-def setting(entries: Sequence[Entry], target: str = "") -> str:
-    """The target, and the denoiser if the entries share one. Otherwise their labels name it."""
-    denoisers = {entry.result.labels.get("denoiser") for entry in entries}
-    shared = denoisers.pop() if len(denoisers) == 1 else None
-    return (target or entries[0].target) + (f", denoiser {shared}" if shared else "")
+def rank(records: Sequence[RunRecord], criterion: Criterion = DEFAULT) -> list[Ranking]:
+    return rankings_of(entries_of(records), criterion)
 
 
-def rankings_of(entries: Sequence[Entry]) -> list[Ranking]:
-    return [
-        _rank(rivals)
-        for of_target in grouped(entries, lambda entry: entry.target).values()
-        for _, rivals in sorted(grouped(of_target, lambda entry: entry.budget).items())
-    ]
+def rankings_of(entries: Sequence[Entry], criterion: Criterion = DEFAULT) -> list[Ranking]:
+    """By target, then metric, then rising cost."""
+    rankings = []
+    for target, of_target in grouped(entries, lambda entry: entry.target).items():
+        for contest in _by_metric(of_target, criterion.rank_by):
+            by_budget = grouped(contest, budgets_of(contest, criterion.cost).__getitem__)
+            for budget in sorted(by_budget, key=lambda budget: math.inf if budget is None else budget):
+                rows = [Row(entry, entry.objective(criterion.rank_by)) for entry in by_budget[budget]]
+                rankings.append(_with_ranks(Ranking(target, budget, criterion, _in_order(rows))))
+    return rankings
 
 
-def best_metric(entries: Sequence[Entry]) -> str:
-    """The metric that most entries have as a value and not as a bound; kl wins a tie."""
-    holders = {name: sum(bool(measured(each, name)) for each in entries) for name in ("kl", "kl_joint", "nll")}
-    if not any(holders.values()) and any(entry.get("e_fact") for entry in entries):
-        return "e_fact"
-    return max(holders, key=holders.__getitem__)
+def _by_metric(entries: list[Entry], rank_by: str | None) -> list[list[Entry]]:
+    """A run's metric never depends on the other runs. Those that have none are listed with the first that do."""
+    found = {entry: entry.objective(rank_by) for entry in entries}
+    keys = {entry: (each.name, each.scorer) for entry, each in found.items() if each.quantity}
+    first = next(iter(keys.values()), None)
+    return list(grouped(entries, lambda entry: keys.get(entry, first)).values())
 
 
-def _rank(entries: list[Entry]) -> Ranking:
-    within = [entry for entry in entries if not entry.over_budget]
-    metric = best_metric(within or entries)
-    values, common = _sort_values([entry for entry in within if measured(entry, metric)], metric)
-    rows: list[Row] = []
-    for place, entry in enumerate(sorted(values, key=lambda each: round(values[each], 10)), 1):
-        if not rows:
-            rows.append(Row(entry, metric, 1))
-            continue
-        above, rank = rows[-1], rows[-1].rank or 1
-        to_best, to_above = compare(entry, rows[0].entry, metric), compare(entry, above.entry, metric)
-        behind = to_above.sign > 0 or compare(entry, rows[rank - 1].entry, metric).sign > 0
-        rows.append(Row(entry, metric, place if behind else rank, to_best, to_above))
-    best = rows[0].entry if rows else None
-    for entry in sorted((each for each in entries if each not in values), key=lambda each: each.over_budget):
-        shown = next((name for name in (metric, "kl", "kl_lower", "nll", "e_fact") if entry.get(name)), metric)
-        gap = compare(entry, best, metric) if best and not entry.over_budget else None
-        rows.append(Row(entry, shown, to_best=gap))
-    return Ranking(entries[0].target, entries[0].budget, metric, rows, common)
+def _in_order(rows: list[Row]) -> list[Row]:
+    """By the assured end of each interval, on shared sequences where runs scored different ones."""
+    finite = [row for row in rows if math.isfinite(row.objective.loss)]
+    ordered: list[Row] = []
+    for row in finite:
+        # Differences on different sequences can run in a circle, so each row goes where it contradicts fewest.
+        agreement = list(accumulate((_side(row.objective, each.objective) for each in ordered), initial=0))
+        ordered.insert(max(reversed(range(len(agreement))), key=agreement.__getitem__), row)
+    rest = [row for row in rows if not math.isfinite(row.objective.loss)]
+    return ordered + sorted(rest, key=lambda row: (row.value is None, row.bounded))
 
 
-def _sort_values(entries: list[Entry], metric: str) -> tuple[dict[Entry, float], int | None]:
-    """Means over the sequences that all scored, so that the order agrees with the paired differences."""
-    values = {entry: (entry.get(metric) or Quantity(math.inf)).value for entry in entries}
-    scores = {entry: entry.scores(metric) for entry in entries if math.isfinite(values[entry])}
-    if len(scores) < 2:
-        return values, None
-    seeds = set.intersection(*(set(each) for each in scores.values()))
-    shared = {seed: reduce(np.intersect1d, (each[seed].ids for each in scores.values())) for seed in seeds}
-    common = sum(map(len, shared.values()))
-    most = max(sum(len(run.ids) for run in each.values()) for each in scores.values())
-    if not 1 < common < most:
-        return values, None
-    for entry, each in scores.items():
-        kept = [each[seed].values[np.isin(each[seed].ids, ids)] for seed, ids in shared.items()]
-        values[entry] = float(np.concatenate(kept).mean())
-    return values, common
+def _side(ours: Objective, theirs: Objective) -> int:
+    """1 if `ours` goes below, -1 if above."""
+    assert ours.assured and theirs.assured
+    gap = ours.value - theirs.value
+    if ours.assured.sequences != theirs.assured.sequences and (shared := paired_scores(ours.assured, theirs.assured)):
+        gap = sum(float(each.values.sum()) for each in shared) / sum(len(each.ids) for each in shared)
+    return 0 if same(theirs.value + gap, theirs.value) else 1 if (gap > 0) != ours.higher_is_better else -1
+
+
+def _with_ranks(ranking: Ranking) -> Ranking:
+    rows = ranking.rows
+    between = cache(lambda lower, upper: ranking.compare(rows[lower].entry, rows[upper].entry))
+    count = sum(math.isfinite(row.objective.loss) for row in rows)
+    if not count:
+        return ranking
+    # A value that is known to be infinite takes the last place, but never the first.
+    count += sum(row.value is not None and not row.bounded for row in rows[count:])
+    better, equal = _better_and_equal(count, between)
+    placed = []
+    for place, row in enumerate(rows):
+        row = replace(row, to_best=between(place, 0) if place else None)
+        if place < count:
+            worst = count - sum(place in each for each in better) - len(equal[place])
+            row = replace(row, rank=1 + len(better[place]), worst_rank=worst, tied=bool(equal[place]))
+        placed.append(row)
+    return replace(ranking, rows=placed)
+
+
+def _better_and_equal(count: int, between: Callable[[int, int], Difference]) -> tuple[list[set[int]], list[set[int]]]:
+    """For each row, the rows that are clearly better, directly or through another, and those exactly equal."""
+    better: list[set[int]] = [set() for _ in range(count)]
+    equal: list[set[int]] = [set() for _ in range(count)]
+    for lower in range(count):
+        for upper in reversed(range(lower)):
+            if upper in better[lower] or upper in equal[lower] or _NEAREST <= upper < lower - _NEAREST:
+                continue
+            found = between(lower, upper)
+            if found.sign > 0:
+                better[lower] |= {upper} | better[upper] | equal[upper]
+            elif found.verdict in ("equal", "both infinite"):
+                better[lower] |= better[upper]
+                equal[lower] |= {upper} | equal[upper]
+        for twin in equal[lower]:
+            equal[twin].add(lower)
+    return better, equal

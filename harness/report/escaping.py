@@ -22,8 +22,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "≥": r"$\ge$",
     "∞": r"$\infty$",
     "…": r"\dots{}",
+    "†": r"\dag{}",
 }
-_ASCII = str.maketrans({"±": "+-", "≤": "<=", "≥": ">=", "∞": "inf", "…": "..."})
+_ASCII = str.maketrans({"±": "+-", "≤": "<=", "≥": ">=", "∞": "inf", "…": "...", "†": "+"})
 
 
 def plain(text: str) -> str:

@@ -9,17 +9,14 @@ from typing import Any
 
 from harness.common.errors import HarnessError, suggest
 from harness.common.files import write_atomically
-from harness.compare.entries import entries_of
-from harness.compare.ranking import Ranking, rankings_of
+from harness.compare.criterion import DEFAULT, Criterion
 from harness.report.charts.chart import Chart
 from harness.report.escaping import for_csv, for_latex, for_markdown
-from harness.report.outline import Section, sections_of
+from harness.report.outline import Section, outline_of
 from harness.report.page import page
-from harness.report.tables import data_rows, of_sweep
-from harness.report.tables.leaderboard import leaderboards
+from harness.report.tables import data_rows
 from harness.report.tables.table import Table, as_latex, as_markdown
-from harness.results.notation import count
-from harness.results.record import RunRecord, finished
+from harness.results.record import RunRecord
 
 FORMATS = ("html", "csv", "md", "tex", "png", "pdf")
 _FLOATS_IN_WAITING = 12
@@ -27,14 +24,18 @@ _FLOATS_IN_WAITING = 12
 
 
 def write_report(
-    records: Sequence[RunRecord], folder: Path, title: str, formats: Sequence[str] = FORMATS
+    records: Sequence[RunRecord],
+    folder: Path,
+    title: str,
+    formats: Sequence[str] = FORMATS,
+    criterion: Criterion = DEFAULT,
 ) -> list[Path]:
     """Write the report into `folder`, and return the paths of its files."""
     for name in formats:
         if name not in FORMATS:
             raise HarnessError(f"Unknown report format '{name}'. {suggest(name, FORMATS)}")
     paths = []
-    for name, content in _files(records, title, formats):
+    for name, content in _files(records, title, formats, criterion):
         paths.append(Path(folder) / name)
         try:
             write_atomically(paths[-1], content)
@@ -45,34 +46,26 @@ def write_report(
     return paths
 
 
-def _files(records: Sequence[RunRecord], title: str, formats: Sequence[str]) -> Iterator[tuple[str, str | bytes]]:
-    entries = entries_of(records)
-    rankings = rankings_of(entries)
-    sections = sections_of(records, entries, rankings)
-    done = sum(bool(finished(record)) for record in records)
-    summary = f"{done:,} of {count(len(records), 'run')} finished." + " There is nothing to rank." * (not entries)
+def _files(
+    records: Sequence[RunRecord], title: str, formats: Sequence[str], criterion: Criterion
+) -> Iterator[tuple[str, str | bytes]]:
+    outline = outline_of(records, criterion)
+    rankings, tables, summary = outline.rankings, outline.tables, " ".join([*outline.conclusions, outline.tally])
     if "html" in formats:
-        yield "report.html", page(title, summary, sections)
+        yield "report.html", page(title, outline)
     if "csv" in formats:
         yield "runs.csv", _csv(data_rows.run_rows(records), data_rows.RUN_COLUMNS)
         yield "ranking.csv", _csv(data_rows.rows_of(rankings), ("target", "steps", "rank", "label"))
         yield "differences.csv", _csv(data_rows.difference_rows(rankings), ("target", "steps", "label"))
-    tables = _tables(records, rankings)
     if "md" in formats:
-        yield "ranking.md", "\n".join([f"# {for_markdown(title)}\n\n{summary}\n", *map(as_markdown, tables)])
+        yield (
+            "ranking.md",
+            "\n".join([f"# {for_markdown(title)}\n\n{for_markdown(summary)}\n", *map(as_markdown, tables)]),
+        )
     if "tex" in formats:
         yield "ranking.tex", _latex(f"{title}: {summary}", tables)
     if pictures := [kind for kind in ("png", "pdf") if kind in formats]:
-        yield from _figures(sections, pictures)
-
-
-def _tables(records: Sequence[RunRecord], rankings: list[Ranking]) -> list[Table]:
-    return [
-        *leaderboards(rankings),
-        *of_sweep.ranking_tables(rankings),
-        *of_sweep.profile_tables(records),
-        *of_sweep.failure_tables(records, longest_cause=400),
-    ]
+        yield from _figures(outline.sections, pictures)
 
 
 def _csv(rows: list[dict[str, Any]], first: Iterable[str]) -> str:

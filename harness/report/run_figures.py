@@ -1,6 +1,6 @@
 """The figures that are stored with each run."""
 
-from harness.compare.entries import sampler_label, target_label
+from harness.compare.labels import sampler_label, target_label
 from harness.report.charts.of_run import panels_of
 from harness.report.escaping import plain
 from harness.results.notation import show

@@ -1,6 +1,7 @@
 """Numbers as text, with as many digits as their standard error supports."""
 
 import math
+from collections.abc import Sequence
 
 from harness.results.quantity import Quantity
 from harness.results.result import Bound
@@ -54,6 +55,12 @@ def limit_of(bound: Bound) -> Quantity | None:
     if not bound.applies or bound.value is None:
         return None
     return Quantity(bound.value, bound.stderr, "upper_bound" if bound.side == "upper" else "lower_bound")
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """Such as "a, b and c", or "a, b and 5 others"."""
+    shown = list(names) if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def count(how_many: int, noun: str) -> str:

@@ -1,33 +1,93 @@
 import json
 import math
-import re
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
-from harness.compare.entries import entries_of
-from harness.compare.ranking import rankings_of
-from harness.report.tables.data_rows import curves, frame, ranking_rows
-from harness.report.tables.leaderboard import leaderboards
-from harness.report.tables.of_sweep import ranking_table
+import harness
+from harness.common.errors import HarnessError
+from harness.compare.criterion import Criterion
+from harness.compare.differences import difference
+from harness.compare.objective import check_rank_by, objective
+from harness.compare.ranking import rank
+from harness.compare.significance import critical_value
+from harness.report.tables.data_rows import ranking_rows
 from harness.results.quantity import Quantity
 from harness.results.record import RunRecord
-from tests.report.made import made
+from harness.results.scores import scores_of
+from tests.report.made import bound, made, scored
 
 
-def rows(*records):
-    return {row["label"]: row for row in ranking_rows(records)}
+def rows(*records, **criterion):
+    return {row["label"]: row for row in ranking_rows(records, Criterion(**criterion))}
+
+
+def run(target, planner, **config):
+    return RunRecord(str(planner), harness.evaluate(target, planner=planner, steps=4, examples=0, **config))
 
 
 def noise(seed, count=50):
     return np.random.default_rng(seed).normal(size=count)
 
 
+def test_exact_values_keep_their_order_when_a_sampled_run_is_added():
+    chain = {"name": "markov", "length": 13}
+    pair = [run(chain, planner, estimator="exact") for planner in ("halton", "random")]
+    added = run(chain, "random", schedule="binomial", estimator={"name": "monte_carlo", "replays": 4}, samples=100)
+    assert pair[1].result["kl_joint"].value > pair[0].result["kl_joint"].value
+    for found in (rows(*pair), rows(*pair, added)):
+        assert [label for label in found if "binomial" not in label] == ["random", "halton"]
+        assert (found["random"]["value"], found["halton"]["value"]) == pytest.approx((0.395, 0.559), abs=1e-3)
+        assert found["random"]["rank"] < found["halton"]["rank"]
+    assert objective(pair[1].result).loss < objective(pair[0].result).loss
+
+
+def test_a_tight_bound_clearly_beats_a_value_above_it():
+    runs = [run({"name": "mixture", "length": 32}, planner, samples=200) for planner in ("left_to_right", "random")]
+    found = rows(*runs)
+    assert (found["random"]["rank"], found["left_to_right"]["rank"], found["left_to_right"]["verdict"]) == (
+        1,
+        2,
+        "worse",
+    )
+    assert found["random"]["value_kind"] == "upper_bound" and found["random"]["value"] < 0.5
+
+
+def test_records_are_ranked_by_the_true_nll_and_not_by_one_replay(tmp_path):
+    chain, corpus = harness.make("target", "markov", length=32), tmp_path / "records.txt"
+    drawn = harness.sample(chain, planner="left_to_right", steps=32, samples=100)
+    corpus.write_text("".join("".join("ab"[token] for token in each["tokens"]) + "\n" for each in drawn))
+    records = {"name": "corpus", "data": str(corpus)}
+    options = {
+        "denoiser": harness.wrap(chain_logits, mask_id=2),
+        "samples": 100,
+        "estimator": {"name": "auto", "replays": 32},
+    }
+    fixed, random = (run(records, planner, **options) for planner in ({"name": "fixed_order", "seed": 3}, "random"))
+    assert random.result["nll_marginal"].value < fixed.result["nll"].value < random.result["nll"].value
+    found = rows(fixed, random)
+    assert list(found) == ["random", "fixed_order(seed=3)"] and found["fixed_order(seed=3)"]["verdict"] == "worse"
+    assert (found["random"]["ranked_by"], found["random"]["value"]) == ("nll", random.result["nll_marginal"].value)
+
+
+def chain_logits(ids, stay=0.9):
+    """A symmetric binary chain's conditionals, from the nearest revealed token on each side. 2 is the mask."""
+    known, places = ids != 2, torch.arange(ids.shape[1])
+    odds = torch.zeros(ids.shape, dtype=torch.float64)
+    before = torch.where(known, places, -1000).cummax(1).values
+    after = torch.where(known, places, 1000).flip(1).cummin(1).values.flip(1)
+    for nearest in (before, after):
+        pull = (2 * stay - 1) ** (nearest - places).abs().clamp(min=1).double()
+        odds += 2 * pull.atanh() * (2 * ids.gather(1, nearest.clamp(0, len(places) - 1)) - 1)
+    return torch.stack([-odds / 2, odds / 2], -1)
+
+
 def test_a_paired_difference_of_real_runs_is_scipys(real):
     worse, better = real["long confidence"], real["long halton"]
     row = rows(RunRecord("a", worse), RunRecord("b", better))["confidence"]
-    test = stats.ttest_rel(worse.per_sample["kl"], better.per_sample["kl"])
+    test = stats.ttest_rel(scores_of(worse, "kl"), scores_of(better, "kl"))
     assert row["difference"] / row["difference_stderr"] == pytest.approx(test.statistic)
     assert (row["basis"], row["pairs"], row["verdict"], row["rank"]) == ("paired", 40, "worse", 2)
 
@@ -52,37 +112,76 @@ def test_held_out_records_are_compared_and_ordered_on_those_in_common():
     assert found["all"]["difference_stderr"] == pytest.approx(stats.sem(everything[20:] - held_out))
 
 
-def test_an_exact_value_has_no_sampling_error_although_it_has_scores(real):
-    exact, sampled = real["long random"], real["long confidence"]
-    assert exact["kl_joint"].kind == "exact" and exact.per_sample["kl_joint"].std() > 0
-    row = rows(RunRecord("a", exact), RunRecord("b", sampled))["confidence"]
-    assert row["difference"] == pytest.approx(sampled["kl_joint"].value - exact["kl_joint"].value)
-    assert row["difference_stderr"] == pytest.approx(stats.sem(sampled.per_sample["kl_joint"]))
-    assert (row["basis"], row["ranked_by"]) == ("one side exact", "kl_joint")
+def test_an_exact_value_has_no_sampling_error_although_it_has_scores():
+    exact, values = made("a", kl=1 + noise(0)), 3 + noise(1)
+    exact.result.metrics["kl"] = Quantity.exact(1.0)
+    row = rows(exact, made("b", kl=values))["b"]
+    assert (row["difference"], row["difference_stderr"]) == pytest.approx((values.mean() - 1, stats.sem(values)))
+    assert row["basis"] == "one side exact"
 
 
-@pytest.mark.parametrize(("errors", "verdict", "rank"), [(1.9, "no clear difference", 1), (2.1, "worse", 2)])
-def test_two_standard_errors_decide(errors, verdict, rank):
-    row = rows(made("a", kl=1.0), made("b", kl=Quantity(1 + errors / 10, 0.1, "estimate")))["b"]
-    assert (row["verdict"], row["rank"]) == (verdict, rank)
+@pytest.mark.parametrize(("count", "others"), [(3, 0), (8, 0), (8, 6), (200, 0), (200, 20)])
+def test_students_t_decides_with_a_correction_for_the_number_of_runs(count, others):
+    spread = np.linspace(-1, 1, count)
+    needed = stats.t.ppf(1 - 0.025 / math.comb(2 + others, 2), count - 1)
+    assert critical_value(count - 1, math.comb(2 + others, 2)) == pytest.approx(needed)
+    far = [made(f"far {number}", kl=1000 + number) for number in range(others)]
+    for share, verdict, place in ((0.99, "no clear difference", 1), (1.01, "worse", 2)):
+        first = 5 + noise(0, count)
+        row = rows(made("a", kl=first), made("b", kl=first + spread + share * needed * stats.sem(spread)), *far)["b"]
+        assert (row["verdict"], row["rank"]) == (verdict, place)
 
 
-def test_ties_infinities_and_unknown_errors():
+def test_equally_good_runs_are_seldom_told_apart():
+    def any_verdict(seed):
+        scores = np.random.default_rng(seed).normal(10, size=(8, 6))
+        (ranking,) = rank([made(f"p{number}", kl=row) for number, row in enumerate(scores)])
+        return any(row.rank > 1 for row in ranking.rows)
+
+    assert np.mean([any_verdict(seed) for seed in range(200)]) <= 0.05
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_adding_a_run_never_changes_the_order_of_two_others(seed):
+    random = np.random.default_rng(seed)
+
+    def any_run(name):
+        value, ids = random.uniform(1, 3), np.sort(random.permutation(24)[:20])
+        scores = value + random.normal(size=20) * random.uniform(0.1, 2)
+        kinds = [{"kl": value}, {"kl": scores}, {"kl": scores, "ids": ids}, {"kl_joint": value}, {"kl": math.inf}]
+        kinds += [{"kl": bound(value), "kl_lower": bound(value - 0.3, "lower")}, {"kl_lower": bound(value, "lower")}]
+        return made(name, **kinds[random.integers(len(kinds))])
+
+    runs, verdicts, order = [any_run(f"p{number}") for number in range(8)], {}, []
+    for count in range(1, len(runs) + 1):
+        (ranking,) = rank(runs[:count])
+        labels = [row.entry.label for row in ranking.rows]
+        assert [label for label in labels if label in order] == order
+        order = labels
+        for each in (each for each in ranking.differences() if each.sign):
+            assert verdicts.setdefault((each.entry.label, each.other.label), each.sign) == each.sign
+
+
+def test_ties_and_unknown_errors():
     runs = made("a", kl=0.3), made("b", kl=0.1 + 0.2), made("c", kl=math.inf), made("d", kl=math.inf)
-    assert [(row["rank"], row["verdict"]) for row in ranking_rows(runs)] == [
-        (1, None),
-        (1, "equal"),
-        (3, "worse"),
-        (3, "worse"),
-    ]
+    found = [(row["rank"], row["worst_rank"], row["verdict"]) for row in ranking_rows(runs)]
+    assert found == [(1, 1, None), (1, 1, "equal"), (3, 3, "worse"), (3, 3, "worse")]
     assert json.loads(json.dumps(ranking_rows(runs), allow_nan=False))[2]["value"] == "inf"
-    assert rows(*runs[2:])["d"]["verdict"] == "both infinite"
     assert rows(runs[0], made("e", kl=np.array([9.0])))["e"]["verdict"] == "no standard error"
+    assert rows(runs[0], made("f", kl=Quantity(9.0, 0.0, "estimate")))["f"]["rank"] == 1
 
 
-def test_a_noisy_leader_does_not_hide_an_exact_difference():
-    found = rows(made("a", kl=Quantity(1.0, 1.0, "estimate")), made("b", kl=1.1), made("c", kl=1.2))
-    assert [row["rank"] for row in found.values()] == [1, 1, 3]
+def test_greedy_runs_are_never_first_for_an_infinite_error(real):
+    alone = ranking_rows([RunRecord("greedy", real["infinite"]), made("c", nll=math.inf), made("d", nll=math.inf)])
+    assert [row["rank"] for row in alone] == [None] * 3
+    assert "greedy" in alone[0]["note"] and "estimator=generate" in alone[0]["note"]
+    found = rows(made("greedy", nll=bound(math.inf)), made("warm", nll=500.0))
+    assert [row["rank"] for row in found.values()] == [1, None] and objective(real["infinite"]).loss == math.inf
+
+
+def test_a_rank_spans_the_places_that_a_run_may_hold():
+    found = rows(made("a", kl=1.1), made("b", kl=1.2), made("noisy", kl=Quantity(1.3, 1.0, "estimate")))
+    assert [(row["rank"], row["worst_rank"]) for row in found.values()] == [(1, 2), (2, 3), (1, 3)]
 
 
 def test_targets_budgets_and_profiles_are_kept_apart(real):
@@ -94,47 +193,93 @@ def test_targets_budgets_and_profiles_are_kept_apart(real):
     assert rows(made("a", kl=1, steps=None, calls=6.2))["a"]["steps"] == 7
 
 
-def test_a_run_over_budget_is_shown_and_not_ranked(real):
+def test_runs_compete_at_what_they_cost():
+    runs = [
+        made("plain", steps=2, kl=5),
+        made("plain", steps=8, kl=1),
+        made("probing", steps=2, calls=8, rounds=4, kl=2),
+        made("reusing", steps=2, calls=7, rounds=2, kl=3),
+        *(made("own pace", steps=steps, calls=2.5, paced=False, kl=4) for steps in (2, 8)),
+    ]
+
+    def filed(**criterion):
+        return {each.budget: [row.entry.label for row in each.rows] for each in rank(runs, Criterion(**criterion))}
+
+    assert filed() == {2: ["plain"], 3: ["own pace"], 8: ["plain", "probing", "reusing"]}
+    assert filed(cost="rounds") == {2: ["reusing", "plain"], 3: ["own pace"], 4: ["probing"], 8: ["plain"]}
+    assert list(filed(cost="seconds")) == [None]
+    runs = [made(name, kl=1, seconds=seconds) for name, seconds in {"a": 0.0101, "b": 0.0118, "c": 0.05}.items()]
+    assert filed(cost="seconds") == {0.012: ["a", "b"], 0.05: ["c"]}
+
+
+def test_a_self_paced_run_is_filed_under_its_cost_and_a_tuned_one_under_its_budget(real):
     found = rows(*(RunRecord(name, real[name]) for name in ("matched", "unmatched", "confidence")))
-    over = found["threshold"]
-    assert over["calls"] > 4 and over["value"] < found["confidence"]["value"]
-    assert (over["rank"], over["note"], over["verdict"]) == (None, "over budget", None)
-    assert found["threshold(tau=tuned)"]["rank"] == 1
+    free, tuned = found["threshold"], found["threshold(tau=tuned)"]
+    assert free["steps"] == math.ceil(free["calls"]) > 4 and free["against"] is None
+    assert (tuned["steps"], tuned["tuned"]) == (4, f"tau={real['matched'].config['planner']['tau']:.6g}")
+    for calls, budget in ((4.02, 4), (4.5, 5)):
+        noisy = made("a(tau=tuned)", calls=Quantity(calls, 0.02, "estimate"), config={"planner": {"tau": 1}}, kl=1)
+        assert rank([noisy])[0].budget == budget
 
 
 def test_bounds_order_runs_only_where_they_imply_it():
-    def bound(value, side):
-        return Quantity(value, 0.0, f"{side}_bound")
-
-    runs = [
+    found = rows(
         made("best", kl=1.0, kl_joint=1.0),
-        made("loose", kl=bound(2.0, "upper"), kl_joint=2.0),
-        made("bracketed", kl=bound(3.0, "upper"), kl_joint=3.0, kl_lower=bound(1.5, "lower")),
+        made("loose", kl=bound(2.0), kl_joint=2.0),
+        made("bracketed", kl=bound(3.0), kl_joint=3.0, kl_lower=bound(1.5, "lower")),
         made("high floor", kl_lower=bound(4.0, "lower")),
         made("low floor", kl_lower=bound(0.1, "lower")),
-        made("outside", kl=0.5),
         made("samples only", diversity=0.5),
-    ]
-    found = rows(*runs)
-    assert {label: (row["rank"], row["verdict"]) for label, row in found.items()} == {
-        "best": (1, None),
-        "loose": (2, "worse on the bound only"),
-        "bracketed": (3, "worse"),
-        "high floor": (None, "worse in kl"),
-        "low floor": (None, "order not determined"),
-        "outside": (None, "better in kl"),
-        "samples only": (None, "order not determined"),
+    )
+    keys = ("rank", "verdict", "difference", "difference_kind")
+    assert {label: tuple(row[key] for key in keys) for label, row in found.items()} == {
+        "best": (1, None, None, None),
+        "loose": (1, "worse on the bound only", 1.0, "upper_bound"),
+        "bracketed": (2, "worse", 0.5, "lower_bound"),
+        "high floor": (None, "worse", 3.0, "lower_bound"),
+        "low floor": (None, "order not determined", None, None),
+        "samples only": (None, "order not determined", None, None),
     }
-    assert (found["high floor"]["difference"], found["high floor"]["difference_kind"]) == (3.0, "lower_bound")
-    table = ranking_table(rankings_of(entries_of(runs))[0])
-    assert table.rows[1][0] == "2*" and table.rows[1][-1] == "worse on the bound only"
-    assert "kl ≥ 4" in table.rows[3] and "rests on an upper bound" in " ".join(table.caption)
+    both = difference(made("a", nll=bound(9.0)).result, made("b", nll=bound(5.0)).result)
+    assert (both.sign, both.lean, both.metric, both.amount.value) == (0, 1, "bound on nll", 4.0)
 
 
-def test_real_data_is_ranked_by_nll_and_a_bound_says_so():
-    found = rows(made("confidence", nll=140.0), made("random", nll=Quantity(150.0, 1.0, "upper_bound")))
-    assert (found["random"]["ranked_by"], found["random"]["verdict"]) == ("nll", "worse on the bound only")
-    assert found["random"]["note"] == "upper bound on its true nll"
+def test_a_verdict_says_when_it_rests_on_an_extrapolated_floor():
+    falling = made("random", nll_marginal=bound(150.0), nll=bound(160.0))
+    floor = {"value": 145.0, "stderr": 0.0, "kind": "lower_bound"}
+    falling.result.details["replays"] = {"count": 4, "falling": True, "floor": floor}
+    row = rows(made("confidence", nll=140.0), falling)["random"]
+    assert (row["rank"], row["verdict"], row["extrapolated"]) == (2, "worse", True)
+    assert row["note"] == "upper bound on nll, still falling at 4 replays"
+
+
+def test_a_task_score_ranks_in_its_own_direction():
+    runs = [scored(name, reward=level + noise(0), more={"kl": level}) for name, level in {"a": 1, "b": 2}.items()]
+    assert [(row["label"], row["rank"]) for row in ranking_rows(runs)] == [("b", 1), ("a", 2)]
+    assert objective(runs[1].result).loss < objective(runs[0].result).loss
+    assert list(rows(*runs, rank_by="error")) == list(rows(*runs, rank_by="min:reward")) == ["a", "b"]
+    # Neither another metric nor another scorer's is a rival.
+    others = [made("c", kl=0.1), scored("d", scorer="other", reward=9 + noise(0))]
+    assert [len(each.rows) for each in rank(runs + others)] == [2, 1, 1]
+
+
+@pytest.mark.parametrize(("wins", "losses"), [(5, 0), (6, 0), (14, 5), (15, 5), (0, 0)])
+def test_proportions_are_paired_by_mcnemars_test(wins, losses):
+    first, second = [1] * wins + [0] * losses + [1, 0] * 20, [0] * wins + [1] * losses + [1, 0] * 20
+    found = difference(scored("b", accuracy=second).result, scored("a", accuracy=first).result)
+    assert found.sign == (wins > 0 and stats.binomtest(wins, wins + losses).pvalue < 0.05)
+    assert found.amount.value == pytest.approx(np.mean(second) - np.mean(first))
+
+
+def test_a_bad_criterion_is_named():
+    results = [made("a", kl=1, odd=2).result]
+    for rank_by, message in (("kll", "Did you mean kl"), ("odd", "rank_by=max:odd")):
+        with pytest.raises(HarnessError, match=message):
+            check_rank_by(results, rank_by)
+    assert objective(results[0], "max:odd").loss == -2
+    for criterion, message in (({"cost": "call"}, "Did you mean calls"), ({"rank_by": "top:kl"}, "max:NAME")):
+        with pytest.raises(HarnessError, match=message):
+            Criterion(**criterion)
 
 
 def test_seeds_are_pooled_and_shared_records_count_once():
@@ -157,6 +302,7 @@ def test_exact_values_that_change_with_the_seed_become_an_estimate():
 
 def test_labels_say_just_what_differs():
     assert list(rows(made("a", kl=1), made("a", kl=1), made("a", kl=2))) == ["a", "a (rerun 1)"]
+    assert list(rows(made("a", kl=1, seconds=1), made("a", kl=1, seconds=2))) == ["a"]
     assert list(rows(made("a", kl=1), made("a", kl=2, denoiser="x"))) == ["a, denoiser=exact", "a, denoiser=x"]
     sizes = (made("a", kl=count, config={"samples": count, "batch_size": count}) for count in (1, 2))
     assert list(rows(*sizes)) == ["a, samples=1", "a, samples=2"]
@@ -166,49 +312,9 @@ def test_labels_say_just_what_differs():
 
 def test_long_rankings_compare_with_the_best_and_the_neighbour_only():
     def pairs(count):
-        (ranking,) = rankings_of(entries_of([made(f"p{number}", kl=number) for number in range(count)]))
+        (ranking,) = rank([made(f"p{number}", kl=number) for number in range(count)])
+        assert [row.rank for row in ranking.rows] == list(range(1, count + 1))
         return [(each.entry.label, each.other.label) for each in ranking.differences()]
 
     assert len(pairs(5)) == 10
     assert len(pairs(100)) == len(set(pairs(100))) == 99 + 98
-
-
-def test_the_leaderboard_ranks_each_target_on_its_own():
-    runs = [made("a", kl=1, regret=0.5), made("b", kl=2), made("a", kl=20, target="u"), made("b", kl=10, target="u")]
-    runs[0].result.details["regret_steps"] = 2
-    ranks, regrets = leaderboards(rankings_of(entries_of(runs)))
-    assert ranks.rows == [["a", "1", "2"], ["b", "2", "1"]]
-    assert regrets.rows == [["a", "0.5000 (2)", "-"], ["b", "-", "-"]]
-
-
-def test_curves_keep_bounds_and_excess_calls_apart():
-    runs = [
-        made("a", steps=8, kl=0.5),
-        made("a", steps=2, kl=2.0),
-        made("a", steps=1, kl=math.inf),
-        made("a", steps=4, kl=Quantity(1.0, 0.0, "upper_bound")),
-        made("b", calls=9, kl=0.1),
-    ]
-    assert {key: points for key, points in curves(runs).items() if key.startswith("kl")} == {
-        "kl/a": [(2, 2.0), (8, 0.5)],
-        "kl_upper_bound/a": [(4, 1.0)],
-        "kl_over_budget/b": [(4, 0.1)],
-    }
-
-
-def test_curve_keys_are_unique_and_suit_mlflow():
-    names = ["a(x=1)", "a[x=1]", "A(x=1)", "..", "中", "/", "x" * 300, "x" * 301]
-    found = curves([made(name, target=target, parallel_cost=1.0) for name in names for target in names])
-    assert len({key.lower() for key in found}) == len(names) ** 2
-    for key in found:
-        assert re.fullmatch(r"[\w. -]+(/[\w. -]+){2}", key, re.ASCII) and len(key) <= 200
-        assert not any(part.startswith(".") for part in key.split("/"))
-
-
-def test_the_frame_has_a_row_for_each_run(real):
-    table = frame([RunRecord("ok", real["long random"]), RunRecord("bad", None, "FAILED", "why")])
-    row, result = table.iloc[0], real["long random"]
-    assert (row["kl"], row["kl_stderr"], row["kl_kind"]) == (result["kl"].value, result["kl"].stderr, "upper_bound")
-    assert (row["config.target.length"], row["planner"], row["bound.random_order_holds"]) == (32, "random", True)
-    assert list(table["cause"]) == ["", "why"] and table["kl"].dtype == float
-    assert list(frame([]).columns) == ["name", "run_id", "status", "cause"]

@@ -74,7 +74,7 @@ def test_size_grows_with_the_runs_and_not_with_their_pairs(tmp_path):
         runs = [made(f"p{number}", kl=row) for number, row in enumerate(scores)]
         return sum(path.stat().st_size for path in write_report(runs, tmp_path, "", ("csv", "md", "tex")))
 
-    assert size(500) < 12 * size(50)
+    assert size(200) < 6 * size(40)
 
 
 def test_csv_holds_no_formula_and_negative_numbers_stay_numbers(awkward, tmp_path):

@@ -8,14 +8,14 @@ from matplotlib.backends.backend_agg import RendererAgg
 from PIL import Image
 
 import harness
+from harness.compare.criterion import Criterion
 from harness.compare.entries import entries_of
+from harness.compare.pareto import pareto_front
 from harness.report.charts import contact_sheet as sheet
 from harness.report.charts.chart import value_axis
-from harness.report.charts.error_lines import pareto_front
 from harness.report.charts.of_run import panels_of
-from harness.report.charts.of_sweep import calls_charts, option_charts, styles_of
+from harness.report.charts.of_sweep import cost_charts, option_charts, styles_of
 from harness.report.run_figures import run_figures
-from harness.results.quantity import Quantity
 from harness.results.record import RunRecord
 from tests.report.made import made
 
@@ -30,7 +30,7 @@ def area_of(result):
 
 def charts_of(make, records):
     entries = entries_of(records)
-    return {chart.name: chart for chart in make(entries, styles_of(entry.label for entry in entries))}
+    return {chart.name: chart for chart in make(entries, styles_of(entry.label for entry in entries), Criterion())}
 
 
 @pytest.mark.parametrize("name", ["random", "gaussian", "profile"])
@@ -95,12 +95,11 @@ def test_the_pareto_front_against_brute_force():
     random = np.random.default_rng(0)
     points = [(calls, random.random() / calls) for calls in random.integers(1, 12, 60).tolist()]
     unbeaten = [a for a in points if not any(b != a and b[0] <= a[0] and b[1] <= a[1] for b in points)]
-    extras = [(1, Quantity(0.0, 0.0, "lower_bound")), (0, Quantity(math.inf))]
-    assert pareto_front([(calls, Quantity(value)) for calls, value in points] + extras) == sorted(unbeaten)
+    assert pareto_front([*points, (0, math.inf)]) == sorted(unbeaten)
 
 
 def test_bounds_are_drawn_as_bounds_and_name_their_samplers(real):
-    charts = charts_of(calls_charts, [RunRecord(name, real[name]) for name in real if name.startswith("long")])
+    charts = charts_of(cost_charts, [RunRecord(name, real[name]) for name in real if name.startswith("long")])
     shapes = {series.label: series.shapes for series in charts["kl"].series}
     assert (shapes["random"], shapes["sampled_confidence"]) == (["triangle-down"], ["triangle-up"])
     bounds = {series.label: series.y for series in charts["e_fact"].series}

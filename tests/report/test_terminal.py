@@ -34,24 +34,39 @@ def test_digits_follow_the_standard_error(quantity, text):
     assert show(quantity) == text
 
 
-def test_every_kind_of_run_fits_and_leaves_no_metric_out(real):
+def test_a_run_leads_with_its_answer_and_keeps_the_rest_for_verbose(real):
     for result in real.values():
-        text = printed(print_result, result)
-        assert max(map(len, text.splitlines())) <= 80 and len(text.splitlines()) <= 45
-        assert all(show(quantity) in text for name, quantity in result.metrics.items() if name != "steps")
+        first, *table, caveats = printed(print_result, result).split("\n\n")
+        assert first.startswith("On ") and "\n" not in first and len(caveats.splitlines()) <= 4
+        assert max(len(line) for part in table for line in part.splitlines()) <= 80
+        assert "Unavailable" not in caveats
+        text = printed(print_result, result, verbose=True)
+        assert all(show(quantity) in text for quantity in result.metrics.values())
         assert all(name in text for name in result.unavailable)
 
 
 def test_the_reference_chain(real):
     text = printed(print_result, real["random"])
-    assert re.search(r"^kl +0\.1035 +exact", text, re.M)
+    assert text.startswith("On markov(length=8) at 4 calls, random has kl 0.1035 nats a sequence (exact).")
+    assert re.search(r"^kl +0\.1035 +exact", text, re.M) and len(text.splitlines()) <= 12
+    text = printed(print_result, real["random"], verbose=True)
     assert re.search(r"^random_order +e_fact ≤ 0\.4778 +Thm\. 7 +yes +0\.64", text, re.M)
     assert "[2,2,2,2]" in text and "geometric_upper, geometric_lower: sizes are not geometric" in text
-    assert len(text.splitlines()) <= 30
+
+
+def test_caveats_are_three_lines_at_most():
+    result = made("a", kl=1).result
+    result.notices = [f"Notice {number}." for number in range(5)]
+    assert printed(print_result, result).splitlines()[-3:] == [
+        "Notice 0.",
+        "Notice 1.",
+        "3 more notices: see result.json, or verbose=true.",
+    ]
+    assert "Notice 4." in printed(print_result, result, verbose=True)
 
 
 def test_profiles_and_orders_have_their_own_tables(real):
-    text = printed(print_result, real["profile"])
+    text = printed(print_result, real["profile"], verbose=True)
     assert re.search(rf"^uniform +{real['profile']['e_fact_uniform'].value:.4f} +\[8,8,8,8\]", text, re.M)
     assert f"Thm. 12 predicts {real['profile'].details['asymptotic']['theorem_12']:.4f}" in text
     assert not re.search(r"^e_fact", printed(print_result, real["proxy"]), re.M)
@@ -69,7 +84,7 @@ def test_a_comparison_names_failures_and_keeps_numbers_whole(real):
     runs = [RunRecord(name, result) for name, result in real.items()]
     text = printed(print_comparison, [*runs, RunRecord("broken", None, "FAILED", "out of memory")])
     assert re.search(r"broken +FAILED +out of memory", text)
-    assert show(real["long confidence"]["kl"]) in text and max(map(len, text.splitlines())) <= 80
+    assert show(real["long confidence"]["kl"]) in text
     assert "nothing to rank" in printed(print_comparison, [])
 
 

@@ -62,6 +62,21 @@ class Series:
     base: Sequence[float] | np.ndarray = ()
     """The other edge of an area."""
     hover: Sequence[str] = ()
+    intervals: Sequence[tuple[float, float] | None] = ()
+    """Ends that take the place of a point's error."""
+
+    @property
+    def has_bars(self) -> bool:
+        return any(self.errors or ()) or any(self.intervals)
+
+    def extent(self, horizontal: bool) -> np.ndarray:
+        """The low ends of the error bars, then the high ends."""
+        values = np.asarray(self.x if horizontal else self.y, dtype=float)
+        errors = np.array([error or 0.0 for error in self.errors or [None] * len(values)])
+        ends = np.array([values - errors, values + errors])
+        for place, interval in enumerate(self.intervals):
+            ends[:, place] = interval or ends[:, place]
+        return ends.ravel()
 
 
 @dataclass(frozen=True)
@@ -77,12 +92,13 @@ class Chart:
     """Whether values run along x, with one row for each tick of y."""
     image: np.ndarray | None = None
     """[rows, columns] steps from 1, with NaN for none."""
+    paired: bool = False
+    """Whether it stands beside another on the page."""
 
     def spans(self, series: Series) -> tuple[np.ndarray, np.ndarray]:
         """The placed ends of a series' error bars."""
-        axis, values = (self.x, series.x) if self.horizontal else (self.y, series.y)
-        errors = np.array([error or 0.0 for error in series.errors or ()])
-        return axis.place(np.asarray(values) - errors), axis.place(np.asarray(values) + errors)
+        low, high = np.split((self.x if self.horizontal else self.y).place(series.extent(self.horizontal)), 2)
+        return low, high
 
 
 def measured_series(

@@ -1,39 +1,66 @@
-"""The charts of a sweep."""
+"""The charts of a sweep: each metric against cost, against another metric, or against a target's option."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
-from harness.compare.differences import STANDARD_ERRORS, Difference
-from harness.compare.entries import Entry, grouped
-from harness.compare.ranking import Ranking, setting
-from harness.report.charts.chart import BLUE, COLOURS, GREY, ORANGE, RED, SHAPES, Chart, Series, row_axis, value_axis
-from harness.report.charts.error_lines import Line, error_charts
-from harness.report.escaping import plain
-from harness.results.notation import show
+from harness.compare.criterion import Criterion, task_scores
+from harness.compare.entries import Entry
+from harness.compare.labels import grouped
+from harness.report import wording
+from harness.report.charts.chart import COLOURS, SHAPES, Axis, Chart, Series, count_axis, value_axis
+from harness.report.charts.lines import Line, metric_series, reading
+from harness.report.wording import ENTROPY, JUDGE
 from harness.results.record import flatten
 
 Styles = dict[str, tuple[str, str]]
 """Label -> colour and shape, the same in every chart."""
-_MOST_ROWS = 30
 
 
 def styles_of(labels: Iterable[str]) -> Styles:
     return dict(zip(dict.fromkeys(labels), zip(cycle(COLOURS), cycle(SHAPES)), strict=False))
 
 
-def calls_charts(entries: Sequence[Entry], styles: Styles) -> Iterator[Chart]:
-    """Error against calls, for the entries of one target."""
-    lines = [
-        Line(label, styles[label], [(each.calls.value, each) for each in group if each.calls])
-        for label, group in grouped(entries, lambda entry: entry.label).items()
-    ]
-    return error_charts(lines, "mean denoiser calls", setting(entries), with_front=True)
+def cost_charts(entries: Sequence[Entry], styles: Styles, criterion: Criterion) -> Iterator[Chart]:
+    """For the entries of one target: what ranks them and the error beside it, then other scores, and e_fact."""
+    unit = criterion.cost
+    lines = _lines({entry: cost.value for entry in entries if (cost := entry.cost(unit))}, styles)
+    against = "seconds a sequence" if unit == "seconds" else f"mean {unit.replace('_', ' ')} a sequence"
+    for metric in _metrics(entries, criterion):
+        series, caption = metric_series(lines, metric, with_front=metric != "e_fact")
+        x = count_axis(against, (at for each in series for at in each.x))
+        yield from _chart(entries, metric, x, series + _data_line(entries, metric, series), caption)
 
 
-def option_charts(entries: Sequence[Entry], styles: Styles) -> Iterator[Chart]:
-    """Error against a target's option, for each family of targets that differ in just that number."""
+def score_charts(entries: Sequence[Entry], styles: Styles, criterion: Criterion) -> Iterator[Chart]:
+    """A task score against the error in nats, and a judge's perplexity against entropy."""
+    scores = task_scores(entries[0].result)
+    ranked = criterion.rank_by if entries[0].objective(criterion.rank_by).name in scores else None
+    score, error = ranked or entries[0].objective().name, wording.error_beside(entries)
+    pairs = {score: error} if scores and error and entries[0].objective(score).name in scores else {}
+    for metric, against in (pairs | {JUDGE: ENTROPY}).items():
+        known = {entry: found for entry in entries if (found := reading(entry, against)) and math.isfinite(found.value)}
+        series, caption = metric_series(_lines({entry: each.value for entry, each in known.items()}, styles), metric)
+        if len(known) < 2 or not series:
+            continue
+        if any(each.kind == "upper_bound" for each in known.values()):
+            bounded = ", ".join(
+                dict.fromkeys(entry.label for entry, each in known.items() if each.kind == "upper_bound")
+            )
+            caption.append(f"For {bounded}, {against} is an upper bound: the true point lies to the left.")
+        data = [entries[0].get(f"data_{name}") for name in (against, metric)]
+        if data[0] and data[1]:
+            series.append(Series("the data", [data[0].value], [data[1].value], "#000000", "points", shapes=["star"]))
+        x = value_axis(wording.axis_name(against), (at for each in series for at in each.x))
+        for chart in _chart(entries, metric, x, series, caption):
+            title = chart.title.replace(":", f" against {wording.metric_name(against)}:", 1)
+            yield replace(chart, name=f"{chart.name}-{against}", title=title)
+
+
+def option_charts(entries: Sequence[Entry], styles: Styles, criterion: Criterion) -> Iterator[Chart]:
+    """For each family of targets that differ in just one number."""
     options = {entry: _options(entry) for entry in entries}
     for name, family in grouped(entries, lambda entry: options[entry].get("target.name")).items():
         keys = {key for entry in family for key in options[entry]}
@@ -42,13 +69,64 @@ def option_charts(entries: Sequence[Entry], styles: Styles) -> Iterator[Chart]:
             continue
         option, targets = varied[0], dict.fromkeys(entry.target for entry in family)
         x: dict[Entry, Any] = {entry: options[entry].get(option) for entry in family}
-        if any(type(value) not in (int, float) for value in x.values()) or len(set(x.values())) < len(targets):
+        if any(type(value) not in (int, float) for value in x.values()) or not 1 < len(targets) <= len(set(x.values())):
             continue
-        where = setting(family, f"{name} as {option} varies")
+        where = wording.setting(family, f"{name} as {option} varies")
         start = f"The targets run from {min(x, key=x.__getitem__).target} to {max(x, key=x.__getitem__).target}."
-        start += " Runs over budget are left out." * any(entry.over_budget for entry in family)
-        for chart in error_charts(_option_lines(x, option, styles), option, where, with_front=False):
-            yield replace(chart, caption=f"{start} {chart.caption}")
+        start += " Runs that keep their own pace are left out." * any(entry.steps is None for entry in family)
+        lines = _option_lines(x, option, styles)
+        for metric in _metrics(family, criterion):
+            series, caption = metric_series(lines, metric)
+            axis = count_axis(option, (at for each in series for at in each.x))
+            yield from _chart(family, metric, axis, series, [start, *caption], where)
+
+
+def _metrics(entries: Sequence[Entry], criterion: Criterion) -> list[str]:
+    """As `rank_by` names them."""
+    ranking = [found.name for entry in entries if (found := entry.objective(criterion.rank_by)).quantity]
+    scores = {name: each for entry in entries for name, each in task_scores(entry.result).items()}
+    others = [name for name, each in scores.items() if each.get("better")]
+    names = [*ranking, *filter(None, [wording.error_beside(entries)]), *others] if scores else [*ranking, "e_fact"]
+    names = [each for name in names for each in ((JUDGE, ENTROPY) if name == JUDGE else (name,))]
+    return [criterion.rank_by or name if name in ranking else name for name in dict.fromkeys(names)]
+
+
+def _chart(
+    entries: Sequence[Entry], metric: str, x: Axis, series: list[Series], caption: list[str], where: str = ""
+) -> Iterator[Chart]:
+    if series:
+        name = next((found.name for each in entries if (found := each.objective(metric)).quantity), metric)
+        y = value_axis(wording.axis_name(name), (value for each in series for value in each.y), wording.in_nats(name))
+        title = f"{wording.metric_name(name)}: {where or wording.setting(entries)}"
+        yield Chart(name, title, x, y, series, " ".join(caption))
+
+
+def _data_line(entries: Sequence[Entry], metric: str, series: list[Series]) -> list[Series]:
+    x, own = [at for each in series for at in each.x], entries[0].get(f"data_{metric}")
+    return [Series("the data", [min(x), max(x)], [own.value] * 2, "#000000", dash="dash")] if own and x else []
+
+
+def _lines(x: dict[Entry, float], styles: Styles) -> list[Line]:
+    """One for each sampler. A self-paced planner's runs along one option make one line too."""
+
+    def family(entry: Entry) -> tuple[str, str]:
+        planner = entry.result.labels.get("planner", "")
+        return (entry.label, "") if entry.steps else (planner.partition("(")[0], entry.label.removeprefix(planner))
+
+    lines = []
+    for (name, rest), group in grouped(x, family).items():
+        options = [flatten(entry.result.config.get("planner", {})) for entry in group]
+        varied = [key for key in options[0] if len({each.get(key) for each in options}) > 1]
+        values = [each.get(varied[0]) for each in options] if len(varied) == 1 and not group[0].steps else []
+        numbers = [value for value in values if isinstance(value, int | float)]
+        if numbers and len(numbers) == len(values):
+            parts = {f"{name}({varied[0]}={min(numbers):g} to {max(numbers):g}){rest}": group}
+        else:
+            parts = grouped(group, lambda entry: entry.label)
+        lines += [
+            Line(label, styles[each[0].label], [(x[entry], entry) for entry in each]) for label, each in parts.items()
+        ]
+    return lines
 
 
 def _options(entry: Entry) -> dict[str, Any]:
@@ -57,11 +135,11 @@ def _options(entry: Entry) -> dict[str, Any]:
 
 def _option_lines(x: dict[Entry, float], option: str, styles: Styles) -> list[Line]:
     """Each holds K fixed, or N/K if that makes fewer lines."""
-    within = [entry for entry in x if not entry.over_budget and entry.budget]
-    groups = grouped(within, lambda entry: f"{entry.label}, K = {entry.budget}")
+    within = [entry for entry in x if entry.steps]
+    groups = grouped(within, lambda entry: f"{entry.label}, K = {entry.steps}")
     # With given positions, N is less than the length.
     if option == "target.length" and not any(entry.result.labels.get("given") for entry in within):
-        by_pace = grouped(within, lambda entry: f"{entry.label}, N/K = {x[entry] / entry.budget:g}")
+        by_pace = grouped(within, lambda entry: f"{entry.label}, N/K = {x[entry] / (entry.steps or 1):g}")
         groups = min(by_pace, groups, key=len)
     groups = {label: group for label, group in groups.items() if len(group) > 1}
     if len({group[0].label for group in groups.values()}) == len(groups):
@@ -69,66 +147,3 @@ def _option_lines(x: dict[Entry, float], option: str, styles: Styles) -> list[Li
     else:
         chosen = styles_of(groups)
     return [Line(label, chosen[label], [(x[entry], entry) for entry in group]) for label, group in groups.items()]
-
-
-def ranking_charts(ranking: Ranking) -> list[Chart]:
-    return [*_differences(ranking), *_decomposition(ranking)]
-
-
-def _cut(rows: int) -> str:
-    return f" The first {_MOST_ROWS} of {rows} are drawn." if rows > _MOST_ROWS else ""
-
-
-def _differences(ranking: Ranking) -> Iterator[Chart]:
-    rows = [row for row in ranking.ranked if row.to_best and row.to_best.amount]
-    gaps = [row.to_best for row in rows[:_MOST_ROWS] if row.to_best]
-    if not gaps:
-        return
-    kinds = grouped(enumerate(gaps), lambda each: f"{each[1].verdict} ({each[1].basis})")
-    series = [_gap_series(label, dict(each), shape) for (label, each), shape in zip(kinds.items(), cycle(SHAPES))]
-    ends = [
-        value + side * (error or 0)
-        for each in series
-        for value, error in zip(each.x, each.errors or (), strict=True)
-        for side in (-1, 1)
-    ]
-    bars = f", ± {STANDARD_ERRORS} standard errors" * any(any(each.errors or ()) for each in series)
-    first, *names = (plain(row.entry.label) + " (bound)" * row.bounded for row in [ranking.rows[0], *rows[:_MOST_ROWS]])
-    x = value_axis(f"{ranking.metric} less that of {first} (nats{bars})", ends, False)
-    zero = Series("", [0, 0], [-0.5, len(gaps) - 0.5], "#222222", width=0.8)
-    caption = "Each ranked run less the first." + _cut(len(rows))
-    if any(row.bounded for row in ranking.ranked):
-        caption += f" (bound) marks a run whose {ranking.metric} is only an upper bound on its true error."
-    yield Chart("differences", f"Differences: {ranking.title}", x, row_axis(names), [zero, *series], caption, True)
-
-
-def _gap_series(label: str, gaps: dict[int, Difference], shape: str) -> Series:
-    amounts, sign = [gap.amount for gap in gaps.values() if gap.amount], next(iter(gaps.values())).sign
-    return Series(
-        label,
-        [each.value for each in amounts],
-        list(gaps),
-        ORANGE if "bound" in label else {1: RED, 0: GREY, -1: BLUE}[sign],
-        "points",
-        [each.stderr and STANDARD_ERRORS * each.stderr for each in amounts],
-        [shape] * len(gaps),
-        hover=[f"{gap.entry.label}: {show(gap.amount)} ({gap.method})" for gap in gaps.values()],
-    )
-
-
-def _decomposition(ranking: Ranking) -> Iterator[Chart]:
-    entries = [row.entry for row in ranking.rows if row.entry.get("e_learn") and row.entry.get("e_fact")]
-    if not entries:
-        return
-    shown, series = entries[:_MOST_ROWS], []
-    for name, colour, shift in (("e_learn", BLUE, -0.19), ("e_fact", RED, 0.19)):
-        parts = [quantity for entry in shown if (quantity := entry.get(name))]
-        label = name + " (0 for all)" * all(each.value == 0 for each in parts)
-        values, rows = [each.value for each in parts], [place + shift for place in range(len(parts))]
-        errors, hover = [each.stderr for each in parts], [f"{name} {show(each)}" for each in parts]
-        series.append(Series(label, values, rows, colour, "bars", errors, width=0.38, hover=hover))
-    bars = ", ± 1 standard error" * any(any(each.errors or ()) for each in series)
-    x = value_axis(f"nats{bars}", (value for each in series for value in each.x), False)
-    y = row_axis([plain(entry.label) + " (over budget)" * entry.over_budget for entry in shown])
-    caption = f"The denoiser's error beside the error of revealing positions together.{_cut(len(entries))}"
-    yield Chart("decomposition", f"e_learn and e_fact: {ranking.title}", x, y, series, caption, True)

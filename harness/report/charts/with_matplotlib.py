@@ -150,7 +150,7 @@ def _draw_series(axes: Axes, chart: Chart, series: Series) -> Any:
             kept = np.array(series.shapes) == shape
             axes.add_line(Line2D(x[kept], y[kept], color=colour, linestyle="", **_marker(shape, chart.horizontal)))
         handle = handle or drawn
-    if series.errors and any(series.errors):
+    if series.has_bars:
         ends = np.column_stack([*chart.spans(series), np.full(len(x), np.nan)]).ravel()
         across = np.repeat(y if chart.horizontal else x, 3)
         points = (ends, across) if chart.horizontal else (across, ends)

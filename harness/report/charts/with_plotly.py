@@ -10,6 +10,8 @@ from harness.report.escaping import for_html, shorten
 
 _SIDEWAYS = {"triangle-down": "triangle-left", "triangle-up": "triangle-right"}
 _LEGEND_LINE = 19
+_ABOVE = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
+_BELOW = {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"}
 
 
 def figure_of(chart: Chart) -> dict[str, Any]:
@@ -20,14 +22,15 @@ def figure_of(chart: Chart) -> dict[str, Any]:
         data.append({"type": "heatmap", "z": steps, "colorscale": "Viridis", "colorbar": {"title": {"text": "step"}}})
     entries = sum(bool(series.label) for series in chart.series)
     rule = {"type": "line", "line": {"color": "#999999", "width": 1, "dash": "dot"}}
+    height = 360 + _LEGEND_LINE * (entries // 2) if chart.paired else max(380, 70 + _LEGEND_LINE * entries)
     layout = {
-        "height": 120 + 26 * len(chart.y.ticks or ()) if chart.horizontal else max(380, 70 + _LEGEND_LINE * entries),
+        "height": 120 + 26 * len(chart.y.ticks or ()) if chart.horizontal else height,
         "margin": {"t": 30 if chart.horizontal else 14, "r": 10, "b": 50, "l": 60},
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#222222"},
         "xaxis": _axis(chart.x),
         "yaxis": _axis(chart.y) | {"showgrid": not chart.horizontal},
         "showlegend": entries > 0,
-        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"} if chart.horizontal else {},
+        "legend": _ABOVE if chart.horizontal else _BELOW if chart.paired else {},
         "hovermode": "closest",
         "barmode": "overlay",
         "shapes": [rule | {"yref": "paper", "y0": 0, "y1": 1, "x0": at, "x1": at} for at in chart.x.breaks]
@@ -73,7 +76,7 @@ def _trace(chart: Chart, series: Series) -> dict[str, Any]:
     elif chart.x.breaks or chart.y.breaks or series.mark == "area":
         # Such coordinates may stand for zero or infinity.
         trace["hoverinfo"] = "skip"
-    if series.errors and any(series.errors):
+    if series.has_bars:
         (low, high), centre = chart.spans(series), x if chart.horizontal else y
         trace["error_x" if chart.horizontal else "error_y"] = {
             "array": _numbers(high - centre),

@@ -4,12 +4,16 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from harness.common.files import digest
+from harness.compare.criterion import DEFAULT, ERROR, Criterion, task_scores
 from harness.compare.differences import Difference
-from harness.compare.entries import entries_of, grouped
-from harness.compare.ranking import Ranking, rankings_of
+from harness.compare.entries import entries_of
+from harness.compare.labels import grouped
+from harness.compare.ranking import Ranking, Row, rank
+from harness.report.tables.rankings import notes
 from harness.results.notation import is_bound
 from harness.results.quantity import Quantity
 from harness.results.record import RunRecord, flatten
@@ -19,18 +23,7 @@ if TYPE_CHECKING:
     import pandas
 
 RUN_COLUMNS = ("name", "run_id", "status", "cause")
-_CHARTED = (
-    "kl",
-    "kl_lower",
-    "kl_joint",
-    "e_learn",
-    "e_fact",
-    "tv",
-    "nll",
-    "parallel_cost",
-    "regret",
-    "calls",
-)
+_CHARTED = ("kl", "kl_lower", "kl_joint", "e_learn", "e_fact", "tv", "nll", "parallel_cost", "regret", "calls")
 _LONGEST_NAME = 68
 
 
@@ -49,7 +42,7 @@ def run_rows(records: Sequence[RunRecord]) -> list[dict[str, Any]]:
         if result := record.result:
             row |= {"command": result.command, "method": result.method, "label": labels.get(id(record))}
             row |= result.labels | {"target_id": result.identity.get("target")}
-            for name, quantity in result.metrics.items():
+            for name, quantity in (result.metrics | result.timing).items():
                 row |= _columns(name, quantity)
             for name, bound in result.bounds.items():
                 row[f"bound.{name}"] = bound.value
@@ -60,27 +53,36 @@ def run_rows(records: Sequence[RunRecord]) -> list[dict[str, Any]]:
     return rows
 
 
-def ranking_rows(records: Sequence[RunRecord]) -> list[dict[str, Any]]:
+def ranking_rows(records: Sequence[RunRecord], criterion: Criterion = DEFAULT) -> list[dict[str, Any]]:
     """The rows of every ranking, in strict JSON's types: infinity is the string "inf"."""
-    return strict(rows_of(rankings_of(entries_of(records))))
+    return strict(rows_of(rank(records, criterion)))
 
 
 def rows_of(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
     return [
         {
             "target": ranking.target,
-            "steps": ranking.budget,
+            "steps": _steps(ranking, row),
             "rank": row.rank,
             "label": row.entry.label,
-            "metric": row.metric if row.value else None,
+            "metric": ranking.metric if row.value else None,
             **_columns("value", row.value),
-            "calls": row.entry.calls and row.entry.calls.value,
+            "calls": _value(row.entry.cost()),
             **_difference_columns(row.to_best),
-            "note": "; ".join(row.notes()),
+            "note": "; ".join(notes(row)),
             "ranked_by": ranking.metric,
             "denoiser": row.entry.result.labels.get("denoiser"),
             "seeds": len(row.entry.by_seed),
             "runs": "; ".join(record.name for record in row.entry.records),
+            "worst_rank": row.worst_rank,
+            "higher_is_better": row.objective.higher_is_better,
+            **_columns("best_case", row.objective.hoped.quantity if row.objective.hoped else None),
+            "falling": row.objective.falling,
+            "cost": ranking.criterion.cost,
+            "budget": ranking.budget,
+            "asked_steps": row.entry.steps,
+            "tuned": row.entry.tuned,
+            **{unit: _value(row.entry.cost(unit)) for unit in ("rounds", "seconds")},
         }
         for ranking in rankings
         for row in ranking.rows
@@ -89,24 +91,31 @@ def rows_of(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
 
 def difference_rows(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
     return [
-        {"target": ranking.target, "steps": ranking.budget, "label": each.entry.label} | _difference_columns(each)
+        {"target": ranking.target, "steps": steps[each.entry], "label": each.entry.label}
+        | _difference_columns(each)
+        | {"budget": ranking.budget, "asked_steps": each.entry.steps, "against_steps": each.other.steps}
         for ranking in rankings
+        for steps in [{row.entry: _steps(ranking, row) for row in ranking.rows}]
         for each in ranking.differences()
     ]
 
 
-def curves(records: Sequence[RunRecord]) -> dict[str, list[tuple[int, float]]]:
-    """`metric/sampler` -> (step budget, value), with `target/` in front if there are several targets."""
-    entries = sorted(entries_of(records), key=lambda entry: entry.budget)
-    targets, labels = (_key_names({getattr(each, part) for each in entries}) for part in ("target", "label"))
+def curves(records: Sequence[RunRecord], criterion: Criterion = DEFAULT) -> dict[str, list[tuple[int, float]]]:
+    """`metric/sampler` -> (budget, value), with `target/` in front if there are several targets."""
+    # MLflow's steps are whole numbers.
+    rankings = rank(records, replace(criterion, cost="calls") if criterion.cost == "seconds" else criterion)
+    filed = [(int(each.budget), row.entry) for each in rankings if each.budget is not None for row in each.rows]
+    targets, labels = (_key_names({getattr(entry, part) for _, entry in filed}) for part in ("target", "label"))
     found = defaultdict(list)
-    for entry in entries:
-        for name in _CHARTED:
-            if (quantity := entry.get(name)) and math.isfinite(quantity.value):
-                metric = name.removesuffix("_lower") + (f"_{quantity.kind}" if is_bound(quantity) else "")
-                parts = [targets[entry.target]] if len(targets) > 1 else []
-                parts += [metric + "_over_budget" * entry.over_budget, labels[entry.label]]
-                found["/".join(parts)].append((entry.budget, quantity.value))
+    for budget, entry in sorted(filed, key=lambda each: each[0]):
+        points = {ERROR: entry.objective(ERROR).value}
+        for name in (*_CHARTED, "kl_t1", "nll_t1", *task_scores(entry.result), entry.objective(criterion.rank_by).name):
+            if quantity := entry.get(name):
+                points[name.removesuffix("_lower") + f"_{quantity.kind}" * is_bound(quantity)] = quantity.value
+        for metric, value in points.items():
+            if math.isfinite(value):
+                parts = [targets[entry.target]] * (len(targets) > 1) + [_key_names({metric})[metric]]
+                found["/".join([*parts, labels[entry.label]])].append((budget, value))
     # The UI shows the first keys in the alphabet first, so curves that say nothing are left out.
     return {key: points for key, points in found.items() if not _says_nothing(key, points)}
 
@@ -130,6 +139,14 @@ def _key_names(names: set[str]) -> dict[str, str]:
     }
 
 
+def _steps(ranking: Ranking, row: Row) -> float | None:
+    return ranking.budget if ranking.criterion.cost in ("calls", "rounds") else row.entry.steps
+
+
+def _value(quantity: Quantity | None) -> float | None:
+    return quantity.value if quantity else None
+
+
 def _columns(name: str, quantity: Quantity | None) -> dict[str, Any]:
     return {
         name: quantity and quantity.value,
@@ -146,4 +163,5 @@ def _difference_columns(difference: Difference | None) -> dict[str, Any]:
         "basis": difference and difference.basis,
         "pairs": difference and difference.pairs,
         "verdict": difference and difference.verdict,
+        "extrapolated": difference and difference.extrapolated,
     }

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Iterator
 
+from harness.compare.criterion import task_scores
+from harness.compare.entries import entry_of
 from harness.report.tables.table import Table, table_of
+from harness.report.wording import metric_name, value_text
 from harness.results.notation import limit_of, number, show
 from harness.results.quantity import Quantity
 from harness.results.result import Bound, Result
@@ -15,10 +18,10 @@ _MEANINGS = {
     "e_learn": "from the denoiser's mistakes",
     "e_fact": "from revealing tokens together",
     "tv": "total variation, from 0 to 1",
+    "nll_marginal": "the sampler's true nll",
     "nll": "E[-log p(x; z)]",
     "nll_per_token": "nll over the tokens scored",
     "perplexity": "exp of nll_per_token",
-    "nll_marginal": "the sampler's true nll",
     "parallel_cost": "nll less that at one token a call",
     "regret": "error less the oracle's",
     "dependence": "D, the rise of the profile",
@@ -26,6 +29,12 @@ _MEANINGS = {
     "e_fact_over_orders": "mean over fixed orders",
     "steps": "non-empty steps",
     "calls": "denoiser calls",
+    "rounds": "calls that must follow one another",
+    "tokens_processed": "tokens through the denoiser",
+    "seconds": "time in the denoiser",
+    "entropy": "H(pi)",
+    "sample_entropy": "of each sample's own tokens",
+    "outside_support": "share of impossible samples",
     "predicted_nll": "random order, optimal sizes",
     "saving": "optimal against uniform sizes",
 }
@@ -33,43 +42,44 @@ _SCHEDULE_METRICS = {"uniform": "e_fact_uniform", "data_driven": "e_fact_data_dr
 _FEW_BUDGETS = 6
 
 
-def tables_of(result: Result) -> list[Table]:
+def tables_of(result: Result, in_full: bool = True) -> list[Table]:
     """The metrics first."""
-    makers = (_metrics, _bounds, _schedules, _by_steps, _tail)
-    return [table for make in makers for table in make(result)]
+    names = list(result.metrics | result.timing) if in_full else _main_metrics(result)
+    makers = (_bounds, _schedules, _by_steps, _tail) if in_full else (_schedules, _by_steps, _tail)
+    return [*_metrics(result, names), *(table for make in makers for table in make(result))]
 
 
-def main_metrics(result: Result) -> list[str]:
-    """Those that get a row of their own."""
+def _main_metrics(result: Result) -> list[str]:
     metrics = result.metrics
     if result.command == "profile":
-        return [name for name in metrics if name.removeprefix("proxy_") in _MEANINGS and name != "steps"]
-    repeats = {"calls": "steps", "parallel_cost": "e_fact"}
-    # On real data the likelihood is the result, where otherwise it is an aside.
-    asides = ("nll_per_token", "perplexity") if "kl_joint" in metrics else ()
-    shown = [name for name in _MEANINGS if name in metrics and name not in asides]
-    return [name for name in shown if metrics[name] != metrics.get(repeats.get(name, ""))]
+        return [name for name in metrics if name.removeprefix("proxy_") in ("dependence", "predicted_nll", "saving")]
+    # Where kl is known, the likelihood is an aside, and where it is not, the likelihood is the result.
+    known_law = bool(metrics.keys() & {"kl", "kl_joint", "kl_lower"})
+    asides = {"steps", "dependence", "entropy", "tokens_processed", "seconds", "removed_mass", "outside_support"}
+    asides |= {"nll", "nll_per_token", "perplexity"} if known_law else set()
+    asides |= {"diversity"} if "kl" in metrics or "nll" in metrics else set()
+    scores = task_scores(result)
+    # What greedy decoding makes infinite says nothing beside its task scores.
+    asides |= {name for name, each in metrics.items() if scores and (math.isinf(each.value) or name == "tv")}
+    repeats = {"rounds": "calls", "parallel_cost": "e_fact", "kl_joint": "kl"}
+    order = [*scores, *_MEANINGS, *metrics]
+    return [
+        name
+        for name in dict.fromkeys(order)
+        if name in metrics and name not in asides and metrics[name] != metrics.get(repeats.get(name, ""))
+    ]
 
 
-def other_metrics(result: Result) -> list[str]:
-    """Those that no table shows."""
-    shown = set(main_metrics(result))
-    if result.command == "profile":
-        shown |= {prefix + name for name in _SCHEDULE_METRICS.values() for prefix in ("", "proxy_")} | {"steps"}
-    if result.metrics.get("calls") == result.metrics.get("steps"):
-        shown.add("calls")
-    return [name for name in result.metrics if name not in shown]
-
-
-def _metrics(result: Result) -> Iterator[Table]:
+def _metrics(result: Result, names: list[str]) -> Iterator[Table]:
+    entry, quantities = entry_of(result), result.metrics | result.timing
     rows = [
         {
             "metric": name,
-            "value": show(result.metrics[name]),
-            "kind": result.metrics[name].kind.replace("_", " "),
+            "value": value_text(entry, name) if name in task_scores(result) else show(quantities[name]),
+            "kind": quantities[name].kind.replace("_", " "),
             "meaning": _meaning(result, name),
         }
-        for name in main_metrics(result)
+        for name in names
     ]
     if rows:
         yield table_of("", rows, ["value"])
@@ -81,8 +91,13 @@ def _meaning(result: Result, name: str) -> str:
     if name == "e_fact" and result.command == "profile":
         return _MEANINGS["predicted_nll"]
     if name == "nll" and result.metrics[name].kind == "upper_bound":
-        return _MEANINGS["nll_marginal"]
-    return _MEANINGS[name]
+        return "from one replay" if "nll_marginal" in result.metrics else _MEANINGS["nll_marginal"]
+    if name.endswith("_t1"):
+        return metric_name(name)
+    if name.startswith("data_"):
+        return "the data's own"
+    scorer = task_scores(result).get(name, {}).get("scorer")
+    return _MEANINGS.get(name) or (f"by the scorer {scorer}" if scorer else "")
 
 
 def _bounds(result: Result) -> Iterator[Table]:

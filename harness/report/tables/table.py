@@ -1,5 +1,6 @@
 """A table of text, and its forms in Markdown, LaTeX and HTML. Cells are escaped here and nowhere earlier."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -27,6 +28,13 @@ def table_of(
     header, right = [name for name in rows[0] if any(row[name] for row in rows)], set(numeric)
     cells = [[row[name] for name in header] for row in rows]
     return Table(title, header, cells, [name in right for name in header], list(caption))
+
+
+def symbols(rows: Sequence[dict[str, str]]) -> list[str]:
+    """What the signs in these rows mean, for a caption."""
+    text = "".join(cell for row in rows for cell in row.values())
+    said = ["± is one standard error."] * ("±" in text) + ["[ ] is a 95% interval."] * bool(re.search(r"\d \[\d", text))
+    return (said or ["These numbers have no sampling error."]) + ["≤ and ≥ mark bounds."] * ("≤" in text or "≥" in text)
 
 
 def as_markdown(table: Table) -> str:

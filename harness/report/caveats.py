@@ -1,0 +1,79 @@
+"""What a reader should know before trusting the answer, with the most pressing first."""
+
+from collections.abc import Iterator, Sequence
+
+from harness.compare.entries import entry_of
+from harness.compare.labels import grouped
+from harness.compare.ranking import Ranking
+from harness.results.notation import count, limit_of, listed
+from harness.results.result import Result
+
+MOST_CAVEATS = 3
+NEXT_STEP = "To "
+"""How a notice starts if it says what to type next."""
+_ROUTINE = ("The exact estimator was not used", "is the slowest setting", "Lengths differ", "each is used once")
+_SAID_BY_THE_MEANING = ("regret", "sample_log_prob", "saving", "predicted_nll", "predicted_nll_uniform")
+
+
+def run_caveats(result: Result) -> Iterator[str]:
+    if broken := [name for name, bound in result.bounds.items() if bound.holds is False]:
+        yield f"The bound {listed(broken)} does not hold for this run."
+    if result.command != "profile":
+        found = entry_of(result).objective()
+        if found.reason:
+            yield found.reason if found.quantity else _no_error(result)
+        elif found.falling:
+            yield f"The bound is still falling at {count(found.replays or 1, 'replay')}: raise estimator.replays."
+        elif found.falling is None and found.assured:
+            yield f"The true {found.name} may be far below this bound: raise estimator.replays."
+        if found.hoped and found.hoped.source == "extrapolated" and found.hoped.quantity.value > 0:
+            yield "The floor is extrapolated from the replays, and not proved."
+    yield from (each for each in result.notices if not each.startswith(NEXT_STEP) and not _is_routine(each))
+
+
+def run_remarks(result: Result) -> Iterator[str]:
+    """All else that result.json says in words."""
+    yield from filter(_is_routine, result.notices)
+    bounds = result.bounds.items()
+    notes = {name: each.note for name, each in result.metrics.items() if name not in _SAID_BY_THE_MEANING}
+    missing = {name: why.replace(f"proxy_{name}", "proxy_*") for name, why in result.unavailable.items()}
+    missing |= {name: each.reason for name, each in bounds if each.applies and each.value is None}
+    unchecked = {name: each.reason for name, each in bounds if limit_of(each) and each.holds is None}
+    idle = {name: each.reason for name, each in bounds if not each.applies}
+    if len(idle) == len(bounds) and len(set(idle.values())) == 1:
+        idle = {"all bounds": min(idle.values())}
+    starts = {"": notes, "Not checked: ": unchecked, "Unavailable: ": missing, "Not applicable: ": idle}
+    for start, reasons in starts.items():
+        yield from (f"{start}{', '.join(names)}: {why}" for why, names in grouped(reasons, reasons.get).items() if why)
+
+
+def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
+    rows = [row for ranking in rankings for row in ranking.rows]
+    yield from list(dict.fromkeys(row.objective.reason for row in rows if row.value and row.objective.reason))[:1]
+    bounded = [row for row in rows if row.rank and row.bounded]
+    if falling := list(dict.fromkeys(row.entry.label for row in bounded if row.objective.falling)):
+        yield f"* has only a bound, still falling for {listed(falling, 2)}: raise estimator.replays."
+    elif bounded:
+        yield "* has only a bound: the true value may be better."
+    if any(row.rank != row.worst_rank for row in rows):
+        yield "A rank such as 1-3 spans the places that a run may hold, at 95% for all pairs."
+    if any(row.to_best and row.to_best.extrapolated for row in rows):
+        yield "† rests on a floor that is extrapolated from the replays, and not proved."
+    if any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
+        yield "- is not ranked: the run has no value, or only a floor."
+    if any(map(_saw_different_sequences, rankings)):
+        yield "Runs scored different sequences. Two runs are compared on those that they share, if most."
+
+
+def _saw_different_sequences(ranking: Ranking) -> bool:
+    ends = [row.objective.assured for row in ranking.ranked]
+    return len({end.sequences for end in ends if end and end.scores}) > 1
+
+
+def _is_routine(notice: str) -> bool:
+    return any(part in notice for part in _ROUTINE)
+
+
+def _no_error(result: Result) -> str:
+    why = result.unavailable.get("nll")
+    return f"nll is unavailable: {why}." if why else "Compare such runs by task scores, with estimator=generate."

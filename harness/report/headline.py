@@ -1,0 +1,157 @@
+"""The answer, in a sentence."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from harness.compare.criterion import task_scores
+from harness.compare.entries import Entry, entry_of
+from harness.compare.labels import grouped
+from harness.compare.ranking import Ranking, Row
+from harness.compare.variants import Variant
+from harness.report import wording
+from harness.report.wording import ENTROPY, JUDGE, budget_text, in_sentence, value_text
+from harness.results.notation import count, listed, show
+from harness.results.result import Result
+
+_MOST_SENTENCES = 3
+
+
+def run_headline(result: Result) -> str:
+    entry = entry_of(result)
+    where = wording.setting([entry])
+    if result.command == "profile":
+        return _profile_headline(result, where)
+    found, calls = entry.objective(), entry.cost()
+    name = in_sentence(entry.label.replace("=tuned", f"={entry.tuned.partition('=')[2]}"))
+    cost = f" at {wording.brief(calls)} call{'s' * (calls.value != 1)}" if calls else ""
+    start = f"On {where}{cost}, {name}"
+    if found.quantity is None:
+        scores = [f"{name} {show(result.metrics[name])}" for name in task_scores(result) if "data_" not in name]
+        return f"{start} has {listed(scores)}." if scores else f"{start} has no measure of error."
+    if not wording.in_nats(found.name):
+        return f"{start} has {_reading(entry, None)}."
+    floor = found.hoped.quantity if found.assured and found.hoped and not found.is_point else None
+    other = f" (and {show(floor)})" if floor and floor.value > 0 else " (exact)" * (found.quantity.kind == "exact")
+    return f"{start} has {_reading(entry, None)} nats a sequence{other}."
+
+
+def conclusions(rankings: Sequence[Ranking], variants: Sequence[Sequence[Variant]] = ()) -> list[str]:
+    """A sentence for each target and metric; or, if those are many, one for them all."""
+    if len(variants) == 1 and len(variants[0]) == sum(len(ranking.rows) for ranking in rankings):
+        return [_variant_conclusion(variants[0])]
+    contests = list(grouped(rankings, lambda ranking: (ranking.target, ranking.metric)).values())
+    return [conclusion(each) for each in contests] if len(contests) <= _MOST_SENTENCES else [_overall(rankings)]
+
+
+def conclusion(rankings: Sequence[Ranking]) -> str:
+    """Of the rankings of one target by one metric."""
+    where = wording.setting([row.entry for ranking in rankings for row in ranking.rows])
+    ranked = [ranking for ranking in rankings if ranking.ranked]
+    if not ranked:
+        found = rankings[0].rows[0].objective
+        cause = f"{found.name} is infinite" if math.isinf(found.value) else found.reason or "there are only floors"
+        return f"On {where}, no run can be ranked: {cause.rstrip('.')}."
+    # A cost that only a few self-paced runs happen to share is no part of the answer.
+    most = max(len(ranking.rows) for ranking in ranked)
+    contests = [ranking for ranking in ranked if len(ranking.rows) > max(1, most / 2)]
+    if len(contests) == 1:
+        return f"On {where} at {budget_text(contests[0])}, {_winner(contests[0])}."
+    if contests:
+        return f"On {where}, {_winners(contests)}."
+    ends = [ranked[0], ranked[-1]][: len(ranked)]
+    readings = [f"{_name(each.rows[0], each)} has {_reading(*_first(each))} at {budget_text(each)}" for each in ends]
+    return f"On {where}, {', and '.join(readings)}."
+
+
+def _variant_conclusion(group: Sequence[Variant]) -> str:
+    parts = []
+    for each in group[1:]:
+        assert each.loss is not None
+        gap = f"changes {each.loss.metric} by {show(each.loss.amount)}" if each.loss.amount else "is not priced"
+        saved = f" and saves {show(each.seconds_saved)} seconds a sequence" if each.seconds_saved else ""
+        parts.append(f"{each.options} {gap} ({each.loss.verdict}){saved}")
+    return f"On {group[0].entry.target}, against {group[0].options}, {'; '.join(parts)}."
+
+
+def _name(row: Row, ranking: Ranking) -> str:
+    return in_sentence(wording.run_name(row, ranking))
+
+
+def _first(ranking: Ranking) -> tuple[Entry, str | None]:
+    return ranking.rows[0].entry, ranking.criterion.rank_by
+
+
+def _reading(entry: Entry, rank_by: str | None) -> str:
+    """Such as "kl ≤ 0.35 ± 0.02". A judge's perplexity never stands alone."""
+    name = entry.objective(rank_by).name
+    text = f"{name} {value_text(entry, rank_by)}"
+    if name == JUDGE and entry.get(ENTROPY):
+        text += f" at entropy {show(entry.get(ENTROPY))}"
+        if entry.get(f"data_{JUDGE}"):
+            text += f" (the data: {show(entry.get(f'data_{JUDGE}'))} at {show(entry.get(f'data_{ENTROPY}'))})"
+    return text
+
+
+def _rivals(ranking: Ranking) -> list[Row]:
+    """The rows that the first has not been shown to beat."""
+    unsettled = (row for row in ranking.rows[1:] if row.rank is None and row.to_best and row.to_best.sign <= 0)
+    return [row for row in ranking.ranked[1:] if row.rank == 1] + [
+        row for row in unsettled if row.value and math.isfinite(row.value.value)
+    ]
+
+
+def _winner(ranking: Ranking) -> str:
+    best, rivals = ranking.rows[0], _rivals(ranking)
+    name, reading = _name(best, ranking), _reading(*_first(ranking))
+    others = [_name(row, ranking) for row in rivals]
+    if rivals and all(row.to_best and row.to_best.verdict == "equal" for row in rivals):
+        return f"{listed([name, *others])} are equally best, with {reading}"
+    if rivals:
+        return f"{name} leads with {reading}, but {listed(others)} may be as good"
+    if len(ranking.ranked) == 1:
+        return f"{name} has {reading}, and is the only run that can be ranked"
+    second = ranking.rows[1]
+    against = f"{value_text(second.entry, ranking.criterion.rank_by)} for {_name(second, ranking)}"
+    return f"{name} is best: {reading}, against {against}"
+
+
+def _winners(contests: Sequence[Ranking]) -> str:
+    def claim(ranking: Ranking) -> str:
+        names = [in_sentence(row.entry.label) for row in (ranking.rows[0], *_rivals(ranking))]
+        return " or ".join(sorted(names)) if len(names) <= 2 else f"{names[0]} or one of {len(names) - 1} others"
+
+    claims = grouped(contests, claim)
+    if len(claims) > _MOST_SENTENCES + 1:
+        return f"the lead changes with the cost: at {budget_text(contests[-1])}, {_winner(contests[-1])}"
+    parts = []
+    for said, group in claims.items():
+        budgets = [budget_text(each).partition(" ")[0] for each in group[:-1]] + [budget_text(group[-1])]
+        parts.append(f"{said} at {listed(budgets, len(budgets))}")
+    return f"the best by {contests[0].metric} is {'; '.join(parts)}"
+
+
+def _overall(rankings: Sequence[Ranking]) -> str:
+    targets = count(len({ranking.target for ranking in rankings}), "target")
+    contests = [ranking for ranking in rankings if len(ranking.ranked) > 1]
+    if not contests:
+        values = sorted((each for each in rankings if each.ranked), key=lambda each: each.rows[0].objective.value)
+        if len({each.metric for each in values}) != 1:
+            return f"No run has a rival at its own target and cost, on {targets}."
+        low, high = (f"{show(each.rows[0].value)} on {each.target}" for each in (values[0], values[-1]))
+        return f"Over {targets}, {values[0].metric} runs from {low} to {high}."
+    firsts = Counter(in_sentence(row.entry.label) for ranking in contests for row in ranking.rows if row.rank == 1)
+    counts = [
+        f"{listed(names)} in {times}"
+        for times, names in grouped((name for name, _ in firsts.most_common()), firsts.__getitem__).items()
+    ]
+    return f"Of {len(contests)} contests on {targets}, first or possibly first: {'; '.join(counts[:3])}."
+
+
+def _profile_headline(result: Result, where: str) -> str:
+    metrics, start = result.metrics, f"On {where}, the best sizes for {count(len(result.sizes or ()), 'step')}"
+    if "saving" in metrics:
+        return f"{start} in random order save {show(metrics['saving'])} nats a sequence over uniform ones."
+    name = "e_fact" if "e_fact" in metrics else "proxy_e_fact"
+    best, uniform = show(metrics.get(name)), show(metrics.get(f"{name}_uniform"))
+    return f"{start} in random order have {name} {best} nats a sequence, against {uniform} for uniform ones."
