@@ -95,7 +95,7 @@ def run_evaluation(
         complete(problem, result)
         result.bounds = check_bounds(problem, result)
         _add_schedule(problem, result, fitted)
-        result.examples = result.examples or examples(problem, run.settings.examples)
+        result.examples = result.examples or examples(problem, problem.examples)
         journal.discard()
     return run.stamp(result, problem, notices, identity)
 

@@ -124,7 +124,9 @@ class Run:
             count, settings.seed, self.target.given(self.given), exclude=denoiser.trained_on, device=settings.device
         )
         sampler = Sampler(denoiser, self.planner, self.schedule, settings.steps or DEFAULT_STEPS, self.tokens)
-        return Problem(self.target, sampler, request, settings.batch_size, settings.memory_mb)
+        return Problem(
+            self.target, sampler, request, settings.batch_size, settings.memory_mb, examples=settings.examples
+        )
 
     def problem(self, cache_folder: Path | None = None, *, scored: bool = True) -> tuple[Problem, Profile | None]:
         """Ready to run; and the profile that the schedule was fitted on, if any."""

@@ -43,7 +43,7 @@ class Meter:
             calls, rounds, tokens = other.counts
             longest = np.zeros(ours)
             np.maximum.at(longest, owners.numpy(), rounds)
-            self.counts += [np.bincount(owners, calls, ours), longest, np.bincount(owners, tokens, ours)]
+            self.counts += np.stack([np.bincount(owners, calls, ours), longest, np.bincount(owners, tokens, ours)])
         elif ours == theirs:
             self.counts += other.counts
         else:

@@ -131,8 +131,8 @@ class Draws:
         return values[self._places][:, None].to(self.log_prob)
 
     def look_up(self, table: Tensor) -> Tensor:
-        """[V] -> [M, J]: a value for each token."""
-        return table.to(self.log_prob)[self.tokens]
+        """[V] -> [M, J]: a value for each token. Ids beyond the table, which a model may pad with, get its last."""
+        return table.to(self.log_prob)[self.tokens.clamp(max=len(table) - 1)]
 
 
 class DrawPlanner(ScorePlanner):

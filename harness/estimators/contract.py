@@ -29,6 +29,8 @@ class Problem:
     memory_mb: int = 512
     mean_calls: int | None = None
     """The budget that a self-paced planner is held to, on average."""
+    examples: int = 4
+    """How many samples to keep with the result."""
     journal: Journal = field(default_factory=Journal)
     estimate_profile: Callable[[], Profile] | None = None
     """Gives the target's profile, estimated if need be on sequences that no schedule was fitted on."""

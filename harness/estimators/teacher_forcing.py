@@ -45,8 +45,10 @@ def score(
     split = _Split(target, sampler, sequences) if splits else None
 
     def watch(reveal: Reveal) -> None:
-        for observer in filter(None, (split, observe)):
-            observer(reveal)
+        if split:
+            split(reveal)
+        if observe:
+            observe(reveal)
 
     trace = replay(sampler, sequences, noise, watch)
     by_step = {"size": trace.sizes.numpy(), "nll": -trace.log_probs.numpy()}
