@@ -16,6 +16,7 @@ from harness.core.state import State
 from harness.core.step import Step
 from harness.core.ties import rank
 from harness.core.traits import Traits
+from harness.core.transfer import to_device
 
 
 class Setting(Protocol):
@@ -128,11 +129,11 @@ class Draws:
 
     def at(self, values: Tensor) -> Tensor:
         """[B, N] -> [M, 1]: a value for each position."""
-        return values[self._places][:, None].to(self.log_prob)
+        return to_device(values[self._places][:, None].to(self.log_prob.dtype), self.log_prob.device)
 
     def look_up(self, table: Tensor) -> Tensor:
         """[V] -> [M, J]: a value for each token. Ids beyond the table, which a model may pad with, get its last."""
-        return table.to(self.log_prob)[self.tokens.clamp(max=len(table) - 1)]
+        return to_device(table.to(self.log_prob.dtype), self.log_prob.device)[self.tokens.clamp(max=len(table) - 1)]
 
 
 class DrawPlanner(ScorePlanner):
@@ -148,14 +149,11 @@ class DrawPlanner(ScorePlanner):
         raise NotImplementedError(f"{type(self).__name__} must implement score_draws(step, draws)")
 
     def score(self, step: Step) -> Tensor:
-        return self.score_tokens(step, step.drawn)
-
-    def score_tokens(self, step: Step, tokens: Tensor) -> Tensor:
-        """[B, N] the candidates' scores, had `tokens` been drawn."""
+        tokens = step.drawn
         rows, positions = step.candidates.nonzero(as_tuple=True)
         log_prob = step.prediction.log_prob(tokens)[rows, positions, None]
         scores = self.score_draws(step, Draws(tokens[rows, positions, None], log_prob, (rows, positions)))
-        return torch.zeros(tokens.shape, dtype=scores.dtype).index_put_((rows, positions), scores[:, 0])
+        return torch.zeros(tokens.shape, dtype=torch.float64).index_put_((rows, positions), scores[:, 0].double())
 
     def ranks_draws(self) -> bool:
         # A subclass that changes the rule must not inherit the likelihood.

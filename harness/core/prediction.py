@@ -37,26 +37,26 @@ class Prediction:
     @cached_property
     def confidence(self) -> Tensor:
         """[B, N] the largest probability."""
-        return self.spread(self._categorical("confidence").confidence())
+        return self._tied(self._categorical("confidence").confidence())
 
     @cached_property
     def margin(self) -> Tensor:
         """[B, N] the largest probability less the second."""
-        return self.spread(self._categorical("margin").margin())
+        return self._tied(self._categorical("margin").margin())
 
     @cached_property
     def entropy(self) -> Tensor:
         """[B, N] in nats."""
-        return self.spread(self.distribution.entropy())
+        return self._tied(self.distribution.entropy())
 
     @cached_property
     def probs(self) -> Tensor:
         """[B, N, V]. Large on a real model: prefer a summary."""
-        return self.spread(self._categorical("probs").log_probs().exp())
+        return self._tied(self._categorical("probs").log_probs().exp())
 
     def log_prob(self, tokens: Tensor) -> Tensor:
         """[B, N] the log probability of `tokens` [B, N]."""
-        return self.spread(self.distribution.log_prob(tokens[self.where]))
+        return self.spread(self.as_ranked().log_prob(tokens[self.where]))
 
     def kl(self, other: "Prediction") -> Tensor:
         """[B, N] KL(this prediction, `other`); infinite where either has none."""
@@ -85,7 +85,7 @@ class Prediction:
 
     def as_ranked(self) -> Distribution:
         """The distributions, with those that differ from an earlier one by rounding alone made equal to it."""
-        return self.distribution
+        return self.distribution if self._twins is None else self.distribution.select(self._twins)
 
     def at(self, positions: Tensor) -> Distribution:
         """The flat distributions at some of the predicted positions."""
@@ -104,6 +104,15 @@ class Prediction:
         spread = values.new_zeros(*self.where.shape, *values.shape[1:])
         spread[self.where] = values
         return spread
+
+    @cached_property
+    def _twins(self) -> Tensor | None:
+        if self._unshaped is not None:
+            return self._unshaped._twins
+        return self.distribution.twins(self.where.nonzero()[:, 0]) if len(self.distribution) else None
+
+    def _tied(self, values: Tensor) -> Tensor:
+        return self.spread(values if self._twins is None else values[self._twins])
 
     def _categorical(self, summary: str) -> Categorical:
         if not isinstance(self.distribution, Categorical):

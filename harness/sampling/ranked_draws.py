@@ -15,6 +15,7 @@ from harness.core.distributions import Categorical, inverse_cdf
 from harness.core.planner import DrawPlanner, Draws
 from harness.core.step import Step
 from harness.core.ties import TIE_TOLERANCE, rank
+from harness.core.transfer import to_device, widest
 from harness.sampling.inputs import StepInputs
 
 _CHUNK_ENTRIES = 2**19
@@ -24,68 +25,72 @@ _SMALLEST = 1e-250
 
 def keep_in_proportion(inputs: StepInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
     """S [B, N] and log Z [B], for the true tokens `truth`."""
-    planner, step, candidates = inputs.traits, Step(inputs), inputs.candidates
-    assert isinstance(planner, DrawPlanner) and inputs.noise is not None and inputs.size is not None
-    # Score noise is independent of the draws, so the estimate stays unbiased given it.
-    noise, truth = planner.noise(step), truth.where(candidates, 0)
-    scores = step.checked(planner.score_tokens(step, truth), candidates).double()
-    places = rank(scores if noise is None else scores + noise, candidates)
+    assert inputs.noise is not None and inputs.size is not None
+    candidates, rivals = inputs.candidates, _Rivals(inputs)
+    truth, counts = truth.where(candidates, 0), candidates.sum(1)
+    scores = rivals.step.checked(rivals.scores_of(truth), candidates)
     # From here on, column c of a row is the candidate whose true token ranks c-th.
-    counts = candidates.sum(1)
-    positions = places.argsort(1)[:, : int(counts.max())]
-    real = torch.arange(positions.shape[1]) < counts[:, None]
-    law = inputs.unshaped().law(inputs.sampler.tokens)
-    log_q = inputs.unshaped().spread(law.log_prob(truth[inputs.unshaped().where])).gather(1, positions)
+    positions = rank(scores, candidates).argsort(1)[:, : int(counts.max())]
+    real, prediction = torch.arange(positions.shape[1]) < counts[:, None], inputs.unshaped()
+    log_q = prediction.spread(rivals.law.log_prob(truth[prediction.where])).gather(1, positions)
     log_q = log_q.masked_fill(~real, -math.inf)
     uniform = inputs.noise.stream("kept draws", inputs.index).uniform(positions.shape[1] + 1)
     kept, log_total = torch.zeros_like(real), torch.zeros(len(real), dtype=torch.float64)
     for rows in torch.arange(len(real)).split(max(1, _CHUNK_ENTRIES // positions.shape[1] ** 2)):
-        log_below = _below(inputs, step, rows, positions[rows], real[rows], truth, noise).log()
+        log_below = rivals.below(rows, positions[rows], real[rows], scores[rows].gather(1, positions[rows])).log()
         kept[rows], log_total[rows] = _draw_set(log_q[rows], log_below, inputs.size[rows], uniform[rows])
     return torch.zeros_like(candidates).scatter_(1, positions, kept), log_total
 
 
-def _below(
-    inputs: StepInputs, step: Step, rows: Tensor, positions: Tensor, real: Tensor, truth: Tensor, noise: Tensor | None
-) -> Tensor:
-    """[R, w, j] F_j(w); 1 where j is no candidate. Only this leaves the model's device."""
-    planner, prediction, width = inputs.traits, inputs.predict(), positions.shape[1]
-    law, seen = inputs.unshaped().law(inputs.sampler.tokens), prediction.as_ranked()
-    assert isinstance(planner, DrawPlanner) and isinstance(law, Categorical) and isinstance(seen, Categorical)
-    local, columns = real.nonzero(as_tuple=True)
-    owners, at = rows[local], positions[local, columns]
-    flat = prediction.spread(torch.arange(len(law)))[owners, at]
-    logits = seen.logits
-    device, (_, vocab_size) = logits.device, logits.shape
-    parts = torch.arange(len(flat)).split(max(1, (1 if logits.is_cpu else 64) * _CHUNK_ENTRIES // vocab_size))
+class _Rivals:
+    """The score of every token that a candidate might draw. These stay on the model's device."""
 
-    def scored(part: Tensor) -> Tensor:
-        log_prob = logits[flat[part].to(device)].log_softmax(1)
-        draws = Draws(torch.arange(vocab_size, device=device).expand_as(log_prob), log_prob, (owners[part], at[part]))
-        scores = planner.score_draws(step, draws).to(log_prob)
-        return (scores if noise is None else scores + draws.at(noise)).nan_to_num(-1e30, 1e30, -1e30)
+    def __init__(self, inputs: StepInputs) -> None:
+        planner, prediction = inputs.traits, inputs.predict()
+        law, seen = prediction.law(inputs.sampler.tokens), prediction.as_ranked()
+        assert isinstance(planner, DrawPlanner) and isinstance(law, Categorical) and isinstance(seen, Categorical)
+        self.planner, self.step, self.law, self.seen, self.device = planner, Step(inputs), law, seen, seen.device
+        # Score noise is independent of the draws, so the estimate stays unbiased given it.
+        self.noise, self.flat = planner.noise(self.step), prediction.spread(torch.arange(len(law)))
+        width = seen.select(torch.tensor([0])).logits.shape[1]
+        self.tokens = torch.arange(width, device=self.device)
+        self.chunk = max(1, (1 if self.device.type == "cpu" else 64) * _CHUNK_ENTRIES // width)
 
-    # The true tokens' scores come from the same arithmetic as their rivals', so that equal ones are equal.
-    kept = [scored(part) for part in parts] if len(parts) == 1 else None
-    own = [
-        (kept[0] if kept else scored(part)).gather(1, truth[owners[part], at[part], None].to(device))[:, 0]
-        for part in parts
-    ]
-    bars = logits.new_zeros(real.shape).index_put_((local.to(device), columns.to(device)), torch.cat(own))
-    slack = TIE_TOLERANCE * bars.abs().clamp(min=1)
-    # A draw to the right of w ranks below it on a tie; one to its left must score strictly less.
-    edges, order = torch.cat([bars - slack, (bars + slack).nextafter(bars.new_tensor(math.inf))], 1).sort(1)
-    slots, chances = order.argsort(1), []
-    for part in parts:
-        mine = local[part].to(device)
-        buckets = torch.searchsorted(edges[mine], (kept[0] if kept else scored(part)).contiguous(), right=True)
-        weights = law.logits[flat[part].to(device)].softmax(1, dtype=_widest(device))
-        under = weights.new_zeros(len(part), 2 * width + 1).scatter_add_(1, buckets, weights).cumsum(1)
-        strictly, or_tied = under.gather(1, slots[mine]).chunk(2, 1)
-        chances.append(or_tied.where((at[part, None] > positions[local[part]]).to(device), strictly))
-    below = torch.ones(len(rows), width, width, dtype=torch.float64)
-    below[local, :, columns] = torch.cat(chances).cpu().double()
-    return below
+    def scores_of(self, tokens: Tensor) -> Tensor:
+        """[B, N], by the same arithmetic as their rivals' scores, so that equal ones are equal."""
+        places = self.step.candidates.nonzero()
+        found = [
+            self._scores(*part.T).gather(1, to_device(tokens[tuple(part.T)][:, None], self.device))[:, 0]
+            for part in places.split(self.chunk)
+        ]
+        return torch.zeros(tokens.shape, dtype=torch.float64).index_put_(
+            tuple(places.T), torch.cat(found).cpu().double()
+        )
+
+    def below(self, rows: Tensor, positions: Tensor, real: Tensor, bars: Tensor) -> Tensor:
+        """[R, w, j] F_j(w), where w scores `bars` [R, w]; 1 where j is no candidate."""
+        slack, width = TIE_TOLERANCE * bars.abs().clamp(min=1), bars.shape[1]
+        edges, order = torch.cat([bars - slack, bars + slack], 1).sort(1)
+        edges, slots = to_device(edges.to(widest(self.device)), self.device), to_device(order.argsort(1), self.device)
+        places, chances = real.nonzero(), []
+        for local, columns in (part.T for part in places.split(self.chunk)):
+            owners, at, mine = rows[local], positions[local, columns], to_device(local, self.device)
+            buckets = torch.searchsorted(edges[mine], self._scores(owners, at).contiguous())
+            weights = self.law.select(self.flat[owners, at]).logits.softmax(1, dtype=edges.dtype)
+            under = weights.new_zeros(len(local), 2 * width + 1).scatter_add_(1, buckets, weights).cumsum(1)
+            strictly, or_tied = under.gather(1, slots[mine]).chunk(2, 1)
+            # A draw to the right of w ranks below it on a tie; one to its left must score strictly less.
+            chances.append(or_tied.where(to_device(at[:, None] > positions[local], self.device), strictly))
+        below = torch.ones(len(rows), width, width, dtype=torch.float64)
+        below[places[:, 0], :, places[:, 1]] = torch.cat(chances).cpu().double()
+        return below
+
+    def _scores(self, rows: Tensor, positions: Tensor) -> Tensor:
+        """[M, V]."""
+        log_prob = self.seen.select(self.flat[rows, positions]).logits.log_softmax(1, dtype=widest(self.device))
+        draws = Draws(self.tokens.expand_as(log_prob), log_prob, (rows, positions))
+        scores = self.planner.score_draws(self.step, draws).to(log_prob)
+        return (scores if self.noise is None else scores + draws.at(self.noise)).clamp(-1e30, 1e30)
 
 
 def _draw_set(log_q: Tensor, log_below: Tensor, size: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,7 +147,3 @@ def _log_table(log_in: Tensor, log_out: Tensor, terms: int) -> Tensor:
         after[:, 1:] = torch.logaddexp(after[:, 1:], before[:, :-1] + log_in[:, column, None])
         table[:, column + 1] = after
     return table
-
-
-def _widest(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
