@@ -20,12 +20,14 @@ if TYPE_CHECKING:
     from harness.core.prediction import Prediction
     from harness.core.registry import register
     from harness.core.schedule import RandomSchedule, Schedule
+    from harness.core.scorer import Sample, Scorer
     from harness.core.step import Step
     from harness.core.target import Space, Target
     from harness.core.ties import TIE_TOLERANCE
     from harness.denoisers.wrapped import wrap
     from harness.estimators.contract import Estimator
-    from harness.evaluation import evaluate, profile, sample
+    from harness.estimators.generate.rescoring import score
+    from harness.evaluation import evaluate, lm_eval_model, profile, sample
     from harness.results.quantity import Quantity
     from harness.results.result import Result
     from harness.targets.exact import ExactTarget
@@ -47,12 +49,14 @@ _HOMES = {
     "core.prediction": ("Prediction",),
     "core.registry": ("register",),
     "core.schedule": ("RandomSchedule", "Schedule"),
+    "core.scorer": ("Sample", "Scorer"),
     "core.step": ("Step",),
     "core.target": ("Space", "Target"),
     "core.ties": ("TIE_TOLERANCE",),
     "denoisers.wrapped": ("wrap",),
     "estimators.contract": ("Estimator",),
-    "evaluation": ("evaluate", "profile", "sample"),
+    "estimators.generate.rescoring": ("score",),
+    "evaluation": ("evaluate", "lm_eval_model", "profile", "sample"),
     "results.quantity": ("Quantity",),
     "results.result": ("Result",),
     "targets.exact": ("ExactTarget",),
@@ -63,9 +67,10 @@ _HOMES = {
 
 __all__ = [
     "TIE_TOLERANCE", "Categorical", "Choices", "Denoiser", "DrawPlanner", "Draws", "Estimator", "ExactTarget",
-    "HarnessError", "Move", "Planner", "Prediction", "Quantity", "RandomSchedule", "Records", "Result", "Schedule",
-    "ScorePlanner", "Space", "Step", "Target", "check_planner", "evaluate", "load_plugins", "load_runs", "make",
-    "option", "profile", "register", "report_work", "sample", "train", "wrap",
+    "HarnessError", "Move", "Planner", "Prediction", "Quantity", "RandomSchedule", "Records", "Result", "Sample",
+    "Schedule", "ScorePlanner", "Scorer", "Space", "Step", "Target", "check_planner", "evaluate", "lm_eval_model",
+    "load_plugins", "load_runs", "make", "option", "profile", "register", "report_work", "sample", "score", "train",
+    "wrap",
 ]  # fmt: skip
 
 

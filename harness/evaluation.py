@@ -14,6 +14,7 @@ from harness.common.progress import collect_notices, notify
 from harness.estimators.bounds import check_bounds
 from harness.estimators.contract import Problem
 from harness.estimators.generate.samples import Sample, examples, generate
+from harness.estimators.lm_eval.model import as_lm
 from harness.estimators.unavailable import METRICS, complete
 from harness.profiling.analysis import analyse, asymptotics
 from harness.profiling.source import find_profile
@@ -56,6 +57,14 @@ def sample(target: Any = None, *, cache: str | Path | None = None, **config: Any
     return list(run_sampling(Run.of(config | {"target": target}), _folder(cache)))
 
 
+def lm_eval_model(target: Any = None, *, stop_early: bool = False, replays: int = 1, **config: Any) -> Any:
+    """The sampler as a model for `lm_eval.simple_evaluate`. Takes the keywords of `evaluate`.
+
+    Its `answers` count the calls.
+    """
+    return as_lm(Run.of(config | {"target": target}).problem(scored=False)[0], stop_early, replays)
+
+
 def run_sampling(run: Run, cache: Path | None = None) -> Iterator[Sample]:
     count = run.settings.samples or DEFAULT_SAMPLE_COUNT
     problem, _ = replace(run, settings=replace(run.settings, samples=count)).problem(cache, scored=False)
@@ -94,8 +103,9 @@ def run_evaluation(
             result.metrics["setup_calls"] = Quantity.exact(setup_calls, "in prepare(), once for all sequences")
         complete(problem, result)
         result.bounds = check_bounds(problem, result)
-        _add_schedule(problem, result, fitted)
-        result.examples = result.examples or examples(problem, problem.examples)
+        if not run.estimator.own_data():
+            _add_schedule(problem, result, fitted)
+            result.examples = result.examples or examples(problem, problem.examples)
         journal.discard()
     return run.stamp(result, problem, notices, identity)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from harness import catalog
+from harness import catalog, limits
 from harness.common.errors import HarnessError
 from harness.common.files import digest, file_digest
 from harness.common.progress import notify
@@ -52,7 +52,7 @@ class Settings(Options):
     batch_size: int | None = option(None, "by default as many as fit in memory_mb", at_least=1)
     memory_mb: int = option(512, "the working memory that sets the batch size", at_least=1)
     device: str = option("cpu", "where networks run, such as cuda or mps")
-    examples: int = option(4, "generated sequences to keep with the result", at_least=0)
+    examples: int = option(4, "generated sequences to keep with the result", at_least=0, at_most=10**6)
     match_steps: bool = option(False, "tune a self-paced planner to at most `steps` calls on average")
 
 
@@ -124,13 +124,17 @@ class Run:
             count, settings.seed, self.target.given(self.given), exclude=denoiser.trained_on, device=settings.device
         )
         sampler = Sampler(denoiser, self.planner, self.schedule, settings.steps or DEFAULT_STEPS, self.tokens)
-        return Problem(
+        problem = Problem(
             self.target, sampler, request, settings.batch_size, settings.memory_mb, examples=settings.examples
         )
+        limits.check_counts(problem, self.profile.samples)
+        return problem
 
     def problem(self, cache_folder: Path | None = None, *, scored: bool = True) -> tuple[Problem, Profile | None]:
         """Ready to run; and the profile that the schedule was fitted on, if any."""
         bare, fitted = self.bare_problem(), []
+        if self.settings.examples or self.estimator.name != "profile":
+            limits.check_one_sequence(bare)
 
         @cache
         def fitting_profile() -> Profile:

@@ -53,12 +53,15 @@ class Problem:
 
     @cached_property
     def rows_per_batch(self) -> int:
-        """`batch_size`, or as many sequences as fit the memory budget."""
-        width = self.pool.width
-        room = self.sampler.denoiser.free_memory() or self.memory_mb * 2**20
+        return self.rows_for(self.pool.width)
+
+    def rows_for(self, width: int) -> int:
+        """`batch_size`, or as many sequences of that length as fit the memory budget."""
+        free = self.sampler.denoiser.free_memory()
+        room = free or self.memory_mb * 2**20
         fitting = room // (self.sampler.memory(width) + _LOOP_BYTES_PER_POSITION * width)
-        # A slow model gains nothing from a larger batch, and an interruption would lose more.
-        brisk = 10**9 // max(1, self.sampler.denoiser.work(width))
+        # On a CPU, a slow model gains nothing from a larger batch, and an interruption would lose more.
+        brisk = fitting if free else 10**9 // max(1, self.sampler.denoiser.work(width))
         return self.batch_size or max(1, min(fitting, brisk, _LARGEST_BATCH))
 
     def noise(self, sequences: Sequences, *purpose: str | int) -> Noise:

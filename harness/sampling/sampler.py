@@ -214,16 +214,16 @@ class Sampler:
 
     def _check_denoiser(self) -> None:
         planner = self.planner
+        if (cache := self.denoiser.approximation()) and (planner.probes or planner.sees):
+            raise HarnessError(
+                f"planner={planner.name} asks about states or positions that {cache} does not cover. "
+                f"Set target.kv_cache=none."
+            )
         if missing := [name for name in planner.internals() if name not in self.denoiser.offers()]:
             wanted = "attention" if missing[0] == "attention" else "hidden states"
             raise HarnessError(
                 f"planner={planner.name} reads {wanted}, which denoiser={self.denoiser.name} does not give. "
                 f"Use a pretrained target, or denoiser=checkpoint with a model from `train`."
-            )
-        if (cache := self.denoiser.approximation()) and (planner.probes or "revealed" in planner.sees):
-            raise HarnessError(
-                f"planner={planner.name} asks about states or positions that {cache} does not cover. "
-                f"Set target.kv_cache=none."
             )
 
     def _line_up(self, attention_block: int) -> None:
