@@ -1,6 +1,7 @@
 """A model that `train` wrote, and its file format."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ from harness.core.component import option
 from harness.core.distributions import Categorical
 from harness.core.registry import register
 from harness.core.state import State
-from harness.models.network import Convention, Network, NetworkDenoiser
+from harness.models.denoiser import NetworkDenoiser
+from harness.models.network import Network
+from harness.models.rows import Convention
 from harness.models.small_transformer import Architecture, Transformer
 
 FORMAT = 1
@@ -98,14 +101,18 @@ class CheckpointDenoiser(NetworkDenoiser):
         if header.get("sampler"):
             notify(f"The checkpoint was trained only for the contexts of {header['sampler']}.")
         convention = Convention(vocab_size, torch.ones(vocab_size, dtype=torch.bool), pad_id=0)
-        return Network(model, convention, self.device, sum(weights.numel() for weights in model.parameters()))
+        network = Network.around(
+            model, lambda this: model(this.ids, this.present, this.padded), convention, self.device
+        )
+        network.trunk, network.attends = model.norm, True
+        return network
 
-    def predict(self, state: State, where: Tensor) -> Categorical:
+    def call(self, state: State, where: Tensor, wants: Sequence[str]) -> tuple[Categorical, dict[str, Tensor]]:
         if (length := int(state.present.sum(1).max())) > self._longest:
             raise HarnessError(
                 f"{self.path} takes at most {self._longest} positions, and a sequence has {length}. Set target.length."
             )
-        return super().predict(state, where)
+        return super().call(state, where, wants)
 
     def trained_on(self, record_digest: int) -> bool:
         return record_digest in self._training_records

@@ -1,20 +1,16 @@
-"""Loading a transformers checkpoint, and calling it by its own convention."""
+"""Finding a transformers checkpoint, and reading its files."""
 
 import importlib.util
+import json
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from harness.common.errors import HarnessError, missing_extra, suggest
-from harness.data import UnknownToken
-from harness.models.network import Forward
+from harness.common.files import file_digest
+
+ADAPTER_CONFIG = "adapter_config.json"
 
 
 def library() -> Any:
@@ -42,6 +38,17 @@ def locate(name: str) -> str:
     return str(path)
 
 
+def folder_or_hub_id(name: str, option: str) -> str:
+    path = locate(name)
+    if not Path(path).is_dir() and (path.count("/") > 1 or path[:1] in "./" or Path(path).exists()):
+        raise HarnessError(f"{option}: {name} is neither a checkpoint folder nor a hub id.")
+    return path
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())[:400]
+
+
 @dataclass(frozen=True)
 class Origin:
     """Where a checkpoint is: a folder or a hub id."""
@@ -52,6 +59,41 @@ class Origin:
     contents: str = ""
     """Keeps a cached model from outliving a change to its files."""
 
+    @classmethod
+    def of(cls, name: str, revision: str | None = None, trust_remote_code: bool = False) -> "Origin":
+        """With a digest of a folder's files, or the commit that a hub revision points to today."""
+        if Path(name).is_dir():
+            return cls(name, revision, trust_remote_code, file_digest(Path(name)))
+        cause = ""
+        for file in ("config.json", ADAPTER_CONFIG, "tokenizer_config.json"):
+            try:
+                commit = Path(library().utils.cached_file(name, file, revision=revision)).parent.name
+                return cls(name, revision, trust_remote_code, commit)
+            except Exception as error:  # The hub raises many types.
+                cause = cause or one_line(error)
+        raise HarnessError(f"{name} is not a folder, and could not be had from the hub: {cause}")
+
+    def file(self, name: str) -> Path | None:
+        """One of its files, fetched if need be; None if it has no such file."""
+        if Path(self.name).is_dir():
+            return path if (path := Path(self.name, name)).is_file() else None
+        try:
+            return Path(library().utils.cached_file(self.name, name, revision=self.revision))
+        except OSError:
+            return None
+
+    def json(self, name: str) -> dict[str, Any]:
+        """Empty if it has no such file."""
+        if (path := self.file(name)) is None:
+            return {}
+        try:
+            values = json.loads(path.read_bytes())
+        except ValueError as error:
+            raise HarnessError(f"{path} is not valid JSON: {error}") from None
+        if not isinstance(values, dict):
+            raise HarnessError(f"{path} must hold a JSON object.")
+        return values
+
     def fetch(self, auto_class: str, **arguments: Any) -> Any:
         transformers = library()
         loader: Any = getattr(transformers, auto_class, None)
@@ -60,88 +102,35 @@ class Origin:
             raise HarnessError(
                 f"Unknown target.auto_class '{auto_class}'. {suggest(auto_class, names).split('Choices')[0]}"
             )
+        return self.load(loader, **arguments)
+
+    def load(self, loader: Any, **arguments: Any) -> Any:
         try:
             return loader.from_pretrained(
                 self.name, revision=self.revision, trust_remote_code=self.trust_remote_code, **arguments
             )
         except Exception as error:  # transformers and the hub raise many types, all about the user's checkpoint.
-            cause = " ".join(str(error).split())
-            if "trust_remote_code" in cause:
-                raise HarnessError(
-                    f"{self.name} ships its own code. Read it, then allow it with target.trust_remote_code=true."
-                ) from None
-            if "weights_only" in cause or type(error).__name__ == "UnpicklingError":
-                raise HarnessError(
-                    f"{self.name} holds a pickle with more than tensors in it, which is never run. "
-                    f"Convert it to safetensors."
-                ) from None
-            hint = " If it has no tokenizer, set target.vocab." if auto_class == "AutoTokenizer" else ""
-            raise HarnessError(f"Could not load {self.name} with {auto_class}: {cause[:400]}{hint}") from None
+            raise HarnessError(self._explain(error, loader.__name__)) from None
 
+    def release_hint(self) -> str:
+        """What to add when the checkpoint's own code fails."""
+        config = self.json("config.json") if self.trust_remote_code else {}
+        if "auto_map" not in config:
+            return ""
+        asked = config.get("transformers_version")
+        written_for = f"transformers {asked}" if asked else "a transformers release that its config.json does not name"
+        return f" Its code was written for {written_for}, and {library().__version__} is installed."
 
-@lru_cache(maxsize=1)  # A sweep in one process loads its model once.
-def load_model(origin: Origin, auto_class: str, dtype: str, device: str) -> Any:
-    model, report = origin.fetch(auto_class, dtype=getattr(torch, dtype), weights_only=True, output_loading_info=True)
-    if missing := sorted(report["missing_keys"]):
-        raise HarnessError(
-            f"{origin.name} has no weights for {', '.join(missing[:3])}{', ...' if len(missing) > 3 else ''} "
-            f"under {auto_class}, "
-            f"so its predictions would be random. Check target.auto_class."
-        )
-    return model.eval().to(device)
-
-
-def caller(model: Any, attention: str, time_argument: str | None, time: str, mask_id: int, frame: int) -> Forward:
-    """`frame` is how many prefix and suffix tokens each row has."""
-
-    def forward(ids: Tensor, present: Tensor) -> Any:
-        arguments: dict[str, Any] = {"input_ids": ids, "return_dict": True}
-        if attention == "2d":
-            arguments["attention_mask"] = present.long()
-        elif attention == "4d":
-            # Padded queries attend to the real keys too: a row with no key at all would give NaN.
-            arguments["attention_mask"] = present[:, None, None, :].expand(-1, 1, ids.shape[1], -1)
-            arguments["position_ids"] = torch.arange(ids.shape[1], device=ids.device).expand_as(ids)
-        if time_argument:
-            share = ((ids == mask_id) & present).sum(1) / (present.sum(1) - frame)
-            arguments[time_argument] = share if time == "masked_share" else torch.zeros_like(share)
-        try:
-            return model(**arguments)
-        except (TypeError, IndexError) as error:
-            raise HarnessError(
-                f"The model refused the call with {', '.join(arguments)}: {error}. Check target.attention, "
-                f"target.time_argument, target.mask_id and the vocabulary."
-            ) from None
-
-    return forward
-
-
-class TokenizerEncoder:
-    """A transformers tokenizer that refuses text which it can only turn into unknown or special tokens."""
-
-    def __init__(self, tokenizer: Any, allowed: Tensor) -> None:
-        self.tokenizer, self.allowed = tokenizer, allowed.numpy()
-        letters = "".join(tokenizer.convert_ids_to_tokens(np.flatnonzero(self.allowed).tolist()))
-        self._fold = str.upper if letters == letters.upper() else str.lower if letters == letters.lower() else str
-
-    def encode(self, text: str) -> list[int]:
-        ids = self._ids(self._fold(text))
-        if not (accepted := self.accepts(np.array(ids, dtype=np.int64))).all():
-            raise UnknownToken(self._culprit(text, ids[int(accepted.argmin())]))
-        return ids
-
-    def decode(self, ids: Sequence[int]) -> str:
-        return str(self.tokenizer.decode(list(ids)))
-
-    def accepts(self, ids: np.ndarray) -> np.ndarray:
-        return (ids >= 0) & (ids < len(self.allowed)) & self.allowed.take(ids, mode="clip")
-
-    def _ids(self, text: str) -> list[int]:
-        return list(self.tokenizer.encode(text, add_special_tokens=False))
-
-    def _culprit(self, text: str, refused: int) -> str:
-        if refused == self.tokenizer.unk_token_id:
-            for piece in (*dict.fromkeys(text), *text.split()):
-                if refused in self._ids(self._fold(piece)):
-                    return piece
-        return str(self.tokenizer.convert_ids_to_tokens(refused))
+    def _explain(self, error: Exception, loader: str) -> str:
+        cause = str(error)
+        if "trust_remote_code" in cause and not self.trust_remote_code:
+            return f"{self.name} ships its own code. Read it, then allow it with target.trust_remote_code=true."
+        if "weights_only" in cause or type(error).__name__ == "UnpicklingError":
+            return f"{self.name} holds a pickle with more than tensors, which is never run. Convert it to safetensors."
+        if "out of memory" in cause:
+            return (
+                f"{self.name} does not fit in the device's memory. Try target.dtype=bfloat16, "
+                f"target.device_map=auto or target.quantization=4bit."
+            )
+        hint = " If it has no tokenizer, set target.tokenizer or target.vocab." if "Token" in loader else ""
+        return f"Could not load {self.name} with {loader}: {one_line(error)}{hint}{self.release_hint()}"

@@ -32,12 +32,14 @@ class Transformer(nn.Module):
         self.norm = nn.LayerNorm(shape.width)
         self.head = nn.Linear(shape.width, shape.vocab_size)
 
-    def forward(self, ids: Tensor, present: Tensor) -> Tensor:
+    def forward(self, ids: Tensor, present: Tensor, padded: bool | None = None) -> Tensor:
+        """Saying whether `present` holds any padding spares a wait for the device."""
         length, half = ids.shape[1], self.shape.width // self.shape.heads // 2
         hidden = self.tokens(ids) * present[..., None]
         hidden = hidden + self.local(hidden.mT).mT + self.positions[:length]
-        angles = torch.outer(torch.arange(length), 1000.0 ** -(torch.arange(half) / half)).to(hidden)
-        keys = None if present.all() else present[:, None, None, :]
+        places, pairs = torch.arange(length, device=ids.device), torch.arange(half, device=ids.device)
+        angles = torch.outer(places, 1000.0 ** -(pairs / half)).to(hidden)
+        keys = present[:, None, None, :] if (not present.all() if padded is None else padded) else None
         for block in self.blocks:
             hidden = block(hidden, angles.cos(), angles.sin(), keys)
         return self.head(self.norm(hidden))

@@ -1,6 +1,5 @@
-"""Tiny local checkpoints, one for each calling convention, and a plain scorer to compare with."""
+"""Tiny checkpoints of transformers' own masked models, and a plain scorer to compare with."""
 
-import json
 import math
 from pathlib import Path
 
@@ -18,59 +17,6 @@ SMALL = {
     "num_attention_heads": 2,
     "intermediate_size": 32,
     "initializer_range": 0.5,
-}
-
-REMOTE_CODE = """
-import torch
-from transformers import PretrainedConfig, PreTrainedModel
-from transformers.modeling_outputs import MaskedLMOutput
-
-
-class TinyConfig(PretrainedConfig):
-    model_type = "tiny_remote"
-
-
-class Tiny(PreTrainedModel):
-    config_class = TinyConfig
-
-    def __init__(self, config):
-        super().__init__(config)
-        self.tokens, self.positions = torch.nn.Embedding(config.vocab_size, 4), torch.nn.Embedding(32, 4)
-        self.head = torch.nn.Linear(4, config.vocab_size)
-        self.post_init()
-
-    def get_output_embeddings(self):
-        return self.head
-
-    def mixed(self, ids, attention):
-        hidden = self.tokens(ids) + self.positions(torch.arange(ids.shape[1]))
-        scores = (hidden @ hidden.mT).masked_fill(~attention, -torch.inf)
-        return hidden + scores.softmax(-1) @ hidden
-
-    def forward(self, input_ids, {signature}):
-        everything = torch.tensor(True)
-        {body}
-        return MaskedLMOutput(logits=logits) if return_dict else (logits,)
-"""
-CONVENTIONS = {
-    "mdlm": (
-        "timesteps, return_dict=False",
-        "logits = self.head(self.mixed(input_ids, everything) + timesteps[:, None, None])",
-    ),
-    "llada": ("attention_mask=None, return_dict=False", "logits = self.head(self.mixed(input_ids, everything))"),
-    "dream": (
-        "attention_mask, position_ids, return_dict=False",
-        "logits = self.head(self.mixed(input_ids, attention_mask.expand(-1, 1, *[input_ids.shape[1]] * 2)[:, 0]))",
-    ),
-    "qwen3_mdlm": (
-        "attention_mask, return_dict=False",
-        "logits = self.head(self.mixed(input_ids, attention_mask.bool()[:, None]))",
-    ),
-    # Its head mixes positions afterwards, so applying the head at some positions alone would be wrong.
-    "mixing_head": (
-        "attention_mask, return_dict=False",
-        "logits = self.head(self.mixed(input_ids, attention_mask.bool()[:, None])).cumsum(1)",
-    ),
 }
 
 
@@ -112,39 +58,6 @@ def esm(folder):
     (Path(folder) / "vocab.txt").write_text("\n".join(ESM_TOKENS))
     transformers.EsmTokenizer(str(Path(folder) / "vocab.txt")).save_pretrained(folder)
     return model.eval()
-
-
-def remote(folder, convention, width, tokens=BERT_TOKENS, **special):
-    """A checkpoint that ships its own code, as MDLM, LLaDA and Dream do. Returns its weights."""
-    from safetensors.torch import save_file
-
-    folder = Path(folder)
-    folder.mkdir()
-    signature, body = CONVENTIONS[convention]
-    (folder / "modeling_tiny.py").write_text(REMOTE_CODE.format(signature=signature, body=body))
-    classes = {
-        "AutoConfig": "modeling_tiny.TinyConfig",
-        "AutoModel": "modeling_tiny.Tiny",
-        "AutoModelForMaskedLM": "modeling_tiny.Tiny",
-    }
-    config = {"model_type": "tiny_remote", "vocab_size": width, "auto_map": classes, "tie_word_embeddings": False}
-    (folder / "config.json").write_text(json.dumps(config))
-    generator = torch.Generator().manual_seed(0)
-    shapes = {
-        "tokens.weight": (width, 4),
-        "positions.weight": (32, 4),
-        "head.weight": (width, 4),
-        "head.bias": (width,),
-    }
-    weights = {name: torch.randn(shape, generator=generator) for name, shape in shapes.items()}
-    save_file(weights, folder / "model.safetensors", {"format": "pt"})
-    save_tokenizer(folder, tokens, **special)
-    return weights
-
-
-def remote_logits(weights, ids, time=0.0):
-    hidden = weights["tokens.weight"][ids] + weights["positions.weight"][: len(ids)]
-    return (hidden + (hidden @ hidden.T).softmax(-1) @ hidden + time) @ weights["head.weight"].T + weights["head.bias"]
 
 
 def plain_nll(logits_of, tokens, mask, allowed, steps, prefix=(), suffix=(), shift=0, given=0, by_confidence=True):

@@ -1,10 +1,10 @@
-# mdm-harness target=llada target.trust_remote_code=true target.data=text.txt target.length=256 device=cuda
+# mdm-harness target=llada target.data=text.txt target.length=256 device=cuda
 base: pretrained
-summary: LLaDA 8B. Needs remote code.
+summary: LLaDA 8B. For the instruct model or LLaDA 1.5, set target.model.
 options:
   model: GSAI-ML/LLaDA-8B-Base
-  auto_class: AutoModel
+  family: llada
   dtype: bfloat16
-  mask_id: 126336
-  # Older revisions ignore the attention mask, so rows are never padded.
+  # For a descendant that runs its own code. Older revisions of that ignore the attention mask.
+  auto_class: AutoModel
   attention: none

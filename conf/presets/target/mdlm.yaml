@@ -1,11 +1,9 @@
-# mdm-harness target=mdlm target.trust_remote_code=true target.data=text.txt target.length=1024 device=cuda
+# mdm-harness target=mdlm target.data=text.txt target.length=1024
 base: pretrained
-summary: MDLM trained on OpenWebText. Needs remote code and flash-attn.
+summary: MDLM trained on OpenWebText, with GPT-2's tokenizer.
 options:
   model: kuleshov-group/mdlm-owt
-  tokenizer: gpt2
-  mask_id: 50257
-  # The end-of-text token separates documents in its training data.
-  also_allowed: ["<|endoftext|>"]
+  family: mdlm
+  # For a descendant that runs its own code.
   attention: none
   time_argument: timesteps

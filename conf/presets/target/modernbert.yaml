@@ -3,3 +3,4 @@ base: pretrained
 summary: ModernBERT tuned as a masked diffusion chat model by the dllm project.
 options:
   model: dllm-hub/ModernBERT-base-chat-v0.1
+  predict_eos: true
