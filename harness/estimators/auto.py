@@ -1,7 +1,8 @@
 """The most exact answer that is affordable."""
 
 import math
-from dataclasses import replace
+
+import numpy as np
 
 from harness.common.errors import Unavailable
 from harness.common.progress import notify
@@ -10,10 +11,13 @@ from harness.core.registry import register
 from harness.estimators.by_profile import lemma_6
 from harness.estimators.contract import Problem
 from harness.estimators.exact.estimator import exact_result
+from harness.estimators.monte_carlo.entropy_form import blend
 from harness.estimators.monte_carlo.estimator import MonteCarloEstimator
+from harness.estimators.monte_carlo.replays import add_bracket
+from harness.estimators.per_token import add_per_token
 from harness.estimators.teacher_forcing import knows_conditionals
-from harness.results.quantity import Quantity
 from harness.results.result import Result
+from harness.results.scores import put_mean, scores_of
 
 
 @register("auto")
@@ -41,37 +45,37 @@ class AutoEstimator(MonteCarloEstimator):
         result.unavailable |= {name: reason for name in ("kl", "tv") if name not in result.metrics}
         if problem.sampler.planner.is_uniform_order():
             try:
-                _overlay(result, lemma_6(problem, problem.exact_profile()))
+                _overlay(problem, result, lemma_6(problem, problem.exact_profile()))
             except Unavailable:
                 return result
         return result
 
 
-def _overlay(result: Result, exact: Result) -> None:
-    """Replace estimates by the profile's exact values."""
-    sampled, upper = result.per_sample, result.metrics["kl"]
-    result.metrics |= exact.metrics
+def _overlay(problem: Problem, result: Result, exact: Result) -> None:
+    """Replace estimates by the profile's exact values, keeping kl <= kl_joint = e_learn + e_fact as printed."""
+    sampled, metrics = result.per_sample, result.metrics
+    upper, terms = metrics["kl"], scores_of(result, "kl")
+    metrics |= exact.metrics
     result.curves |= exact.curves
     result.method = f"{exact.method}, and {result.method}"
-    if "kl" not in exact.metrics:
-        if math.isfinite(result.metrics["e_learn"].value):
-            _add_exact_part(result, exact)
-    elif exact.metrics["kl"].kind == "exact":
-        result.metrics.pop("kl_lower", None)
-    elif "nll_marginal" in sampled:
-        # Only the gain from averaging is estimated, so the bound stays below the exact kl_joint.
-        sampled["kl"] = exact.metrics["kl_joint"].value - (sampled["nll_replays"] - sampled["nll_marginal"])
-        result.metrics["kl"] = Quantity.mean(sampled["kl"], "upper_bound", upper.note)
-    for name in result.metrics:
+    for name in metrics:
         result.unavailable.pop(name, None)
-
-
-def _add_exact_part(result: Result, exact: Result) -> None:
-    """With an imperfect denoiser, keep kl <= kl_joint = e_learn + e_fact as printed."""
-    sampled, metrics = result.per_sample, result.metrics
-    sampled["kl_joint"] = sampled["e_learn"] + exact.metrics["e_fact"].value
-    metrics["kl_joint"] = Quantity.mean(sampled["kl_joint"])
-    gain = sampled["nll_replays"] - sampled["nll_marginal"] if "nll_marginal" in sampled else 0.0
-    if math.isfinite(float(sampled["kl"].sum() + sampled.get("nll_replays", sampled["nll"]).sum())):
-        sampled["kl"] = sampled["kl_joint"] - gain
-        metrics["kl"] = replace(Quantity.mean(sampled["kl"], "upper_bound"), note=metrics["kl"].note)
+    if metrics["kl"].kind == "exact":
+        metrics.pop("kl_lower", None)
+        result.details.pop("replays", None)
+    if metrics["kl"].kind == "exact" or math.isinf(upper.value) or math.isinf(metrics["e_learn"].value):
+        return
+    learning = scores_of(result, "e_learn")
+    joint = metrics["e_fact"].value + (np.zeros(len(sampled["id"])) if learning is None else learning)
+    if learning is not None:
+        put_mean(result, "kl_joint", joint)
+        put_mean(result, "nll", joint + metrics["entropy"].value, note=metrics["nll"].note)
+        add_per_token(problem, result, metrics["nll"].scaled(1 / len(exact.profile or ())))
+    if "nll_marginal" in sampled and terms is not None:
+        # Here only the gain from averaging is estimated, so this form stays below kl_joint.
+        steady = joint - (sampled["nll_replays"] - sampled["nll_marginal"])
+        terms = blend(terms, steady)
+        put_mean(result, "kl", terms if terms.mean() <= joint.mean() else steady, "upper_bound")
+    elif learning is not None:
+        put_mean(result, "kl", joint, "upper_bound")
+    add_bracket(problem, result, result.details["replays"]["count"])

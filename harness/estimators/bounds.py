@@ -7,7 +7,7 @@ from functools import cached_property
 from harness.common.errors import Unavailable
 from harness.estimators.contract import Problem
 from harness.estimators.size_moments import SizeMoments, size_moments
-from harness.results.quantity import Quantity, combine_errors
+from harness.results.quantity import UNSEEN, Quantity, combine_errors
 from harness.results.result import Bound, Result
 from harness.theory import bounds as theory
 
@@ -69,7 +69,7 @@ def _check(result: Result, statement: str, objection: str | None, compute: Calla
         return Bound(statement, quantity, side, True, bound.value, bound.stderr, reason=reason)
     smaller, larger = (measured.value, bound.value) if side == "upper" else (bound.value, measured.value)
     holds = smaller <= larger + STANDARD_ERRORS * spread + 1e-9 * max(1.0, abs(larger))
-    if not holds and measured.kind == "estimate" and spread < 1e-9 * max(1.0, abs(measured.value)):
+    if not holds and measured.kind == "estimate" and UNSEEN in measured.note:
         reason = f"every sample gave the same {quantity}, so its error is unknown"
         return Bound(statement, quantity, side, True, bound.value, bound.stderr, reason=reason)
     if measured.kind == "upper_bound":

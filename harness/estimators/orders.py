@@ -41,7 +41,7 @@ class _OneOrder(ScorePlanner):
 class OrdersEstimator(AutoEstimator):
     """As `auto`, and also e_fact for each of many fixed random orders, beside Markov's bound on its tail."""
 
-    orders: int = option(100, "how many orders to draw", at_least=2)
+    orders: int = option(100, "how many orders to draw", at_least=2, at_most=10**6)
 
     def estimate(self, problem: Problem) -> Result:
         sampler, length = problem.sampler, problem.length
@@ -87,6 +87,8 @@ class OrdersEstimator(AutoEstimator):
         return error
 
     def _enumerated(self, problem: Problem) -> Quantity | None:
+        if problem.target.varies_given():
+            return None
         if problem.target.space().vocab_size is None or (size := problem.target.support_size()) > 2**30:
             return None
         if size > len(problem.pool) and 3 * self.orders * pass_seconds(problem, size) > self.max_seconds:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.common.errors import Unavailable
 from harness.common.progress import progress
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import Categorical
@@ -41,6 +42,8 @@ def size_moments(problem: Problem) -> SizeMoments:
     if length and pacing and pacing.horizon(length) * length**3 <= _EXACT_ENTRIES:
         law, values = _law_of_largest(pacing, length)[1:], np.arange(1, length + 1)
         return SizeMoments(Quantity.exact(law @ values), Quantity.exact(law @ (length / values)))
+    if problem.target.varies_given() or sampler.works_by_block:
+        return _of_each_sequence(problem)
     certain = sampler.deterministic and length is not None
     lengths = torch.tensor(np.array(problem.pool.lengths[:1] if certain else problem.pool.lengths))
     if length and not certain:
@@ -50,6 +53,16 @@ def size_moments(problem: Problem) -> SizeMoments:
     if certain:
         return SizeMoments(Quantity.exact(float(largest[0])), Quantity.exact(ratios[0]))
     return SizeMoments(Quantity.mean(largest.double().numpy()), Quantity.mean(ratios))
+
+
+def _of_each_sequence(problem: Problem) -> SizeMoments:
+    """Where the positions to generate, or the blocks that they fall in, differ from one sequence to the next."""
+    if problem.sampler.works_by_block:
+        raise Unavailable("the largest step depends on the model's blocks")
+    batches = (problem.pool.prompts(*span) for span in problem.pool.spans(problem.rows_per_batch))
+    traces = [blind_trace(problem.sampler, each.generate, problem.noise(each, "size moments")) for each in batches]
+    largest = np.concatenate([trace.sizes.amax(1).double().numpy() for trace in traces])
+    return SizeMoments(Quantity.mean(largest), Quantity.mean(problem.pool.lengths / largest))
 
 
 def _law_of_largest(pacing: Pacing, length: int) -> np.ndarray:

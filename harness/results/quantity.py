@@ -8,6 +8,7 @@ import numpy as np
 
 Kind = Literal["exact", "estimate", "upper_bound", "lower_bound"]
 LEVEL = 0.95
+UNSEEN = "the error allows for rarer outcomes"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Quantity:
         if count < 2:
             return cls(mean, None, kind, note)
         if is_constant(values):
-            unseen = f"all {count} samples gave this value; the error allows for rarer outcomes"
+            unseen = f"all {count} samples gave this value; {UNSEEN}"
             stderr = 1.5 * (reach or max(abs(mean), 1.0)) / count
             return cls(mean, stderr, kind, "; ".join(filter(None, [note, unseen])), count - 1)
         spread = float(values.std(ddof=1))

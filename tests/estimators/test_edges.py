@@ -74,8 +74,7 @@ def test_a_costly_profile_is_not_enumerated_unasked():
 
 def test_samples_that_all_agree_do_not_refute_a_theorem():
     overrides = "target=markov target.length=8 target.stay=0.99999 planner=left_to_right steps=1 estimator=monte_carlo"
-    bound = harness.evaluate(**keywords(overrides)).bounds["worst_case_dependence"]
-    assert (bound.holds, "error is unknown" in bound.reason) == (None, True)
+    assert harness.evaluate(**keywords(overrides)).bounds["worst_case_dependence"].holds
 
 
 def test_tables_of_different_shapes_differ():

@@ -30,7 +30,7 @@ from harness.estimators.generate.samples import (
 )
 from harness.estimators.generate.scoring import add_scores, make_scorers, require, sample_of, score_all
 from harness.estimators.generate.stored import SampleFile, as_json
-from harness.estimators.monte_carlo.metrics import _has_fixed_pace as has_fixed_pace
+from harness.estimators.monte_carlo.costs import has_fixed_pace
 from harness.results.journal import Part, ShardFinished, Unsplittable
 from harness.results.quantity import Quantity
 from harness.results.result import Result

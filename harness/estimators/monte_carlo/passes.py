@@ -1,7 +1,7 @@
 """The Monte Carlo estimator's work on one batch: a few numbers for each sequence."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -11,13 +11,17 @@ from harness.core.planner import ScorePlanner
 from harness.core.state import Sequences
 from harness.core.step import Step
 from harness.estimators.contract import Problem
+from harness.estimators.monte_carlo.entropy_form import ExpectedTerms, chain_entropy
+from harness.estimators.monte_carlo.kl_lower import likelihood_ratios
+from harness.estimators.monte_carlo.replays import Observer, replay_log_probs, replay_terms
+from harness.estimators.monte_carlo.truncation import Cuts, cuts_every_start
 from harness.estimators.teacher_forcing import knows_conditionals, pointwise_dependence, score
 from harness.results.journal import Part
-from harness.sampling.loop import replay, sample
+from harness.sampling.loop import Reveal, Trace, replay, sample
+from harness.sampling.sampler import Sampler
 from harness.schedules.curves import UniformSchedule
 
 _DEPENDENCE_POSITIONS = 8
-_CHEAP_CALL_NANOSECONDS = 20_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,9 @@ class Tasks:
     """Whether to score the same positions one a call, for parallel_cost."""
     dependence: bool
     draw_log_prob: bool
+    chain_entropy: bool = False
+    ratios: list[tuple[Sampler, int]] = field(default_factory=list)
+    """The samplers whose likelihoods kl_lower looks at, with the replays of each."""
 
 
 def measure(problem: Problem, tasks: Tasks, start: int, stop: int) -> Part:
@@ -43,39 +50,63 @@ def measure(problem: Problem, tasks: Tasks, start: int, stop: int) -> Part:
         part |= _replayed(problem, tasks, sequences)
     if tasks.draws:
         part |= _sampled(problem, tasks, sequences)
+    if tasks.draw_log_prob:
+        part["ratios"] = likelihood_ratios(problem, sequences, part["log_pi"], tasks.ratios, "ratios")
+    if tasks.chain_entropy:
+        part["chain_entropy"] = chain_entropy(target, sequences)
     if tasks.dependence and knows_conditionals(target):
         part["dependence"] = pointwise_dependence(target, sequences, _spread_positions(problem, sequences))
     return part
 
 
+class _Watch:
+    """Makes the observers of a batch's replays, and keeps what they saw."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cuts = problem, Cuts(problem)
+        self.expected: list[ExpectedTerms] = []
+
+    def observer(self, rows: int) -> Observer | None:
+        target, sampler = self.problem.target, self.problem.sampler
+        if not knows_conditionals(target) or (sampler.exact and sampler.outside_algorithm):
+            return self.cuts
+        self.expected.append(expected := ExpectedTerms(target, sampler.exact, rows))
+
+        def observe(reveal: Reveal) -> None:
+            expected(reveal)
+            self.cuts(reveal)
+
+        return observe
+
+    def terms(self, rows: int) -> Part:
+        if not self.expected:
+            return {"cuts_support": np.array([self.cuts.found])}
+        entropy = torch.cat([each.entropy for each in self.expected]).view(-1, rows).numpy()
+        learning = torch.cat([each.learning for each in self.expected]).view(-1, rows).numpy()
+        return {
+            "cuts_support": np.array([self.cuts.found or (learning == math.inf).any()]),
+            "expected_entropy": entropy[0],
+            "expected_learning": learning[0],
+            "expected_nll_replays": (entropy + learning).mean(0),
+        }
+
+
 def _replayed(problem: Problem, tasks: Tasks, sequences: Sequences) -> Part:
-    scored = score(problem.target, problem.sampler, sequences, problem.noise(sequences, "replay"))
-    part = scored.totals() | {"cuts_support": np.array([scored.cuts_support])}
-    part |= {f"curve/{name}": _moments(terms) for name, terms in scored.by_step.items()}
-    if scored.trace.removed_mass is not None:
-        part["removed_mass"] = scored.trace.removed_mass.numpy()
+    sampler, rows, watch = problem.sampler, len(sequences.ids), _Watch(problem)
+    noise = problem.noise(sequences, "replay")
+    scored = score(problem.target, sampler, sequences, noise, watch.observer(rows))
+    trace, part = scored.trace, scored.totals()
+    if not sampler.outside_algorithm:
+        part |= {f"curve/{name}": _moments(terms) for name, terms in scored.by_step.items()}
+    if trace.removed_mass is not None:
+        part["removed_mass"] = trace.removed_mass.numpy()
     if tasks.replays > 1:
-        log_probs = torch.cat(
-            [torch.from_numpy(-part["nll"])[None], _more_replays(problem, sequences, tasks.replays - 1)]
-        )
-        part["nll_marginal"] = (math.log(tasks.replays) - log_probs.logsumexp(0)).numpy()
-        part["nll_replays"] = -log_probs.mean(0).numpy()
+        more = replay_log_probs(problem, sequences, range(tasks.replays - 1), observer=watch.observer)
+        part |= replay_terms(np.concatenate([-part["nll"][None], more]))
     if tasks.serial:
-        part["nll_serial"] = _serial_nll(problem, sequences, scored.trace.order)
-    return part
-
-
-def _more_replays(problem: Problem, sequences: Sequences, replays: int) -> Tensor:
-    """[replays, B] log p(x; z). With a cheap denoiser, replays share a batch to spare the loop's overhead."""
-    rows = len(sequences.ids)
-    cheap = problem.sampler.denoiser.work(problem.pool.width) < _CHEAP_CALL_NANOSECONDS
-    log_probs = []
-    for group in torch.arange(replays).split(max(1, 4096 // rows) if cheap else 1):
-        ids = (sequences.ids + (group.numpy()[:, None] << 40)).reshape(-1)
-        tiled = replace(sequences.rows(torch.arange(rows).repeat(len(group))), ids=ids)
-        trace = replay(problem.sampler, tiled, problem.noise(tiled, "more replays"))
-        log_probs.append(trace.log_probs.sum(1).reshape(len(group), rows))
-    return torch.cat(log_probs)
+        part["nll_serial"] = _serial_nll(problem, sequences, trace.order)
+    proven = watch.cuts.possible and not sampler.deterministic and cuts_every_start(problem, sequences)
+    return part | watch.terms(rows) | {"cuts_every_start": np.array([proven])}
 
 
 class _Serial(ScorePlanner):
@@ -94,7 +125,9 @@ class _Serial(ScorePlanner):
 
 
 def _serial_nll(problem: Problem, sequences: Sequences, order: Tensor) -> np.ndarray:
-    serial = replace(problem.sampler, planner=_Serial().follow(order), schedule=UniformSchedule(), steps=order.shape[1])
+    sampler = problem.sampler
+    planner = _Serial(block_length=sampler.planner.block_length if sampler.works_by_block else None).follow(order)
+    serial = replace(sampler, planner=planner, schedule=UniformSchedule(), steps=order.shape[1])
     return -replay(serial, sequences, problem.noise(sequences, "serial")).log_probs.sum(1).numpy()
 
 
@@ -102,14 +135,19 @@ def _sampled(problem: Problem, tasks: Tasks, sequences: Sequences) -> Part:
     trace = sample(problem.sampler, sequences, problem.noise(sequences, "sample"))
     part: Part = {}
     if tasks.draw_log_prob:
-        part["draw_log_pi"] = problem.target.log_prob(replace(sequences, tokens=trace.tokens, log_prob=None)).numpy()
-    if not tasks.replays:
-        part |= {"steps": (trace.sizes > 0).sum(1).numpy(), "calls": trace.calls.numpy()}
-        part["curve/size"] = _moments(trace.sizes.numpy())
+        drawn = replace(sequences, tokens=trace.tokens.where(sequences.generate, sequences.tokens), log_prob=None)
+        log_pi = problem.target.log_prob(drawn).numpy()
+        part["draw_ratios"] = likelihood_ratios(problem, drawn, log_pi, tasks.ratios, "ratios of draws")
+    if problem.sampler.outside_algorithm:
+        part |= _pace(trace)
     if tasks.draws > 1:
         twin = sample(problem.sampler, sequences, problem.noise(sequences, "twin"))
         part["diversity"] = ((twin.tokens != trace.tokens).sum(1).double() / sequences.generate.sum(1)).numpy()
     return part
+
+
+def _pace(trace: Trace) -> Part:
+    return trace.costs() | {"steps": (trace.sizes > 0).sum(1).numpy(), "curve/size": _moments(trace.sizes.numpy())}
 
 
 def _spread_positions(problem: Problem, sequences: Sequences) -> Tensor:

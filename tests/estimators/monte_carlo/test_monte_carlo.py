@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from tests.estimators.test_exact import SAMPLERS
+from tests.estimators.exact.test_exact import SAMPLERS
 
 import harness
 from tests import brute
