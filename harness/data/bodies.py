@@ -35,7 +35,12 @@ class Body:
 
 
 def encode_prompt(encoder: Any, prompt: Value | Messages, chat: bool) -> np.ndarray:
-    """Unlike an answer, a prompt may hold special tokens."""
+    """Unlike an answer, a prompt may hold special tokens. Those that the model's frame puts first are not doubled."""
+    ids, frame = _prompt_ids(encoder, prompt, chat), list(getattr(encoder, "prefix", ()))
+    return ids[len(frame) :] if ids[: len(frame)].tolist() == frame else ids
+
+
+def _prompt_ids(encoder: Any, prompt: Value | Messages, chat: bool) -> np.ndarray:
     if isinstance(prompt, np.ndarray):
         if chat:
             raise Unusable("of the wrong type", "the prompt is token ids, not text for a chat", "Unset target.chat")
@@ -81,7 +86,7 @@ def _padded(encoder: Encoder, answer: np.ndarray | None, length: int) -> Body:
         lack = Unusable("longer than target.gen_length", problem, "Raise target.gen_length")
     elif len(answer) < length and not ends:
         problem = f"the answer has {len(answer)} tokens, and this model has no end token to pad it to {length} with"
-        lack = Unusable("shorter than target.gen_length", problem, "Unset target.gen_length")
+        lack = Unusable("shorter than target.gen_length", problem, "Name one in target.eos, unset target.gen_length")
     else:
         return Body(np.concatenate([answer, _array([*ends[:1]] * (length - len(answer)))]), answer)
     return Body(np.zeros(length, dtype=np.int64), answer, lack=lack)

@@ -24,6 +24,7 @@ _HEADER_WORDS = re.compile(
     r"(heavy|light)( chains?)?|chains?|v[hl]|[hl]?cdr ?[hl]?\d|aa|[dr]na|data|values?|content|epitopes?"
     r"|prompts?|questions?|answers?"
 )
+_PROMPT_NAMES = re.compile(r"prompts?|questions?|problem|instruction|query|input|messages|conversations?")
 _DECIMAL = re.compile(r"\s*[-+]?\d*[.,]\d+([eE][-+]?\d+)?\s*")
 _KINDS = [re.compile(kind) for kind in (r"[A-Z]", r"[a-z]", r"\d", r"\s", r"[^A-Za-z\d\s]")]
 
@@ -55,6 +56,10 @@ def is_column_name(text: str) -> bool:
 def is_label(name: str) -> bool:
     """Whether a column of this name only says which record this is."""
     return _OTHER_NAMES.fullmatch(words(name)) is not None
+
+
+def is_prompt_name(name: str) -> bool:
+    return _PROMPT_NAMES.fullmatch(words(name)) is not None
 
 
 def resembles(text: str, others: Sequence[str]) -> bool:

@@ -15,7 +15,6 @@ from harness.data.source import TEMPLATE_PART, Source, template_fields
 
 ABSENT: Any = object()
 """The cell of a key that a record lacks."""
-_PROMPT_NAMES = re.compile(r"prompts?|questions?|problem|instruction|query|input|messages|conversations?")
 _ANSWER_NAMES = re.compile(r"answers?|reference|target|completion|output|response|solution|ground truth")
 _ROLES = {"human": "user", "gpt": "assistant"}
 _ESCAPES = {"{{": "{", "}}": "}", "\\n": "\n", "\\\\n": "\\n"}
@@ -144,7 +143,7 @@ def plain_entry(line: int, item: Any, notes: Notes) -> Entry | Invalid | None:
 
 
 def _prompt_column(source: Source, names: Sequence[str], free: list[int]) -> int:
-    for found in (free, [i for i in free if _PROMPT_NAMES.fullmatch(columns.words(names[i]))]):
+    for found in (free, [i for i in free if columns.is_prompt_name(names[i])]):
         if len(found) == 1:
             return found[0]
     listed = ", ".join(shown(names[i].strip()) for i in free)

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from harness.common.errors import HarnessError
-from harness.data.columns import is_column_name, is_missing, matching, resembles, stands_out
+from harness.data.columns import is_column_name, is_missing, is_prompt_name, matching, resembles, stands_out
 from harness.data.encoder import Encoder, encodes, shown
 from harness.data.source import Source
 
@@ -23,6 +23,8 @@ def find_header(source: Source, rows: list[Row], encoder: Encoder | None) -> tup
         return index + 1, rows[index][1]
 
     first = _after_titles(rows)
+    if source.records_are_prompts and any(map(is_prompt_name, rows[first][1])):
+        return first + 1, rows[first][1]
     # A title or a row of group names may have passed for a header; the real one is then just below.
     for index in reversed(range(first + 1, min(first + 4, len(rows) - 1))):
         if _is_lower_header(rows, first, index):

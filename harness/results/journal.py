@@ -52,11 +52,11 @@ class Journal:
         return [span for span in spans[self.shard :: self.shards] if not self._is_saved(span)]
 
     def collect(
-        self, spans: list[Span], compute: Callable[[int, int], Part], then: Callable[[Part], None] = lambda part: None
+        self, spans: list[Span], compute: Callable[[int, int], Part], then: Callable[[Part], None] | None = None
     ) -> list[Part]:
         """The part of every batch, in order, whichever job computed it and whenever.
 
-        `then` sees each new part. If anything fails, the finished parts are saved.
+        Finished parts are saved if anything fails. `then` sees each new part; with it, all are saved in any case.
         """
         parts: dict[Span, Part] = {}
         unsaved: list[Span] = []
@@ -73,13 +73,16 @@ class Journal:
             for span in pending:
                 parts[span] = compute(*span)
                 unsaved.append(span)
-                then(parts[span])
+                if then:
+                    then(parts[span])
                 if self.shards > 1 or time.monotonic() - saved_at > _SAVE_SECONDS:
                     save()
                     saved_at = time.monotonic()
         except BaseException:
             save()
             raise
+        if then:
+            save()
         if self.shards > 1:
             self._stop_unless_last(spans)
         return [parts[span] if span in parts else self._load(span, compute) for span in spans]

@@ -21,7 +21,7 @@ class ListTask(ExactTarget):
     """A sequence has 2N positions. The first N are the prompt, and are always given."""
 
     length: int = option(6, "N: the items in the prompt, and in the answer", at_least=1, at_most=10**4)
-    vocab_size: int = option(16, "V: the items to choose from", at_least=1)
+    vocab_size: int = option(16, "V: the items to choose from", at_least=1, at_most=10**6)
 
     def answer_weights(self, prompt: Tensor, answer: Tensor, known: Tensor) -> Tensor:
         """[B, N, V] bool: the items that each position of the answer can hold, given the whole prompt."""

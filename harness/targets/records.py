@@ -100,6 +100,7 @@ class FileTarget(SequenceFile):
         None,
         "positions to generate after the prompt; a reference answer is padded to it with EOS",
         at_least=1,
+        at_most=10**6,
         added=True,
     )
     chat: bool = option(False, "put the prompt into the tokenizer's chat template", added=True)

@@ -98,7 +98,7 @@ class GenerateEstimator(AutoEstimator):
             fixed=not self.stop_early and has_fixed_pace(problem) and bool(problem.sampler.calls_per_step),
         )
         result.timing["seconds"] = Quantity.mean(seconds)
-        span = example_span(problem, getattr(problem, "examples", 4))
+        span = example_span(problem, problem.examples)
         result.examples = [as_example(problem.target, samples[place]) for place in span]
         if self.nats:
             nats.add_nats(result, problem, super().estimate)
