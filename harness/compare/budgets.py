@@ -19,7 +19,7 @@ def budgets_of(entries: Sequence[Entry], unit: str) -> dict[Entry, float | None]
     """
     budgets: dict[Entry, float | None] = {entry: _held_to(entry, unit) for entry in entries}
     opened = {budget for budget in budgets.values() if budget is not None}
-    costs = {entry: cost.value for entry in entries if budgets[entry] is None and (cost := entry.cost(unit))}
+    costs = {entry: found.value for entry in entries if budgets[entry] is None and (found := entry.cost(unit))}
     for cost in sorted(costs.values(), reverse=True):
         if not any(_LEAST_SHARE * budget <= cost <= budget + 1e-9 for budget in opened):
             opened.add(_round_up(cost, unit))

@@ -35,6 +35,8 @@ class Difference:
     """The same, with bounds taken at face value."""
     extrapolated: bool = False
     """Whether `sign` rests on a floor that was extrapolated from replays."""
+    identical: bool = False
+    """Whether the two agree on every sequence."""
 
     @property
     def method(self) -> str:
@@ -89,7 +91,7 @@ def _at_face_value(found: Difference, ours: Objective, theirs: Objective, compar
 
 def _with_gap(found: Difference, gap: Gap, kind: Kind | None = None) -> Difference:
     amount = replace(gap.amount, kind=kind if kind and math.isfinite(gap.amount.value) else gap.amount.kind)
-    return replace(found, amount=amount, basis=gap.basis, pairs=gap.pairs)
+    return replace(found, amount=amount, basis=gap.basis, pairs=gap.pairs, identical=gap.identical)
 
 
 def _is_extrapolated(*ends: Measure) -> bool:

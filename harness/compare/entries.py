@@ -3,9 +3,10 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
-from harness.compare.labels import asked_steps, sampler_labels, target_key, target_names, tuned_option
+from harness.compare.labels import asked_steps, sampler_labels, shared_parts, target_key, target_names, tuned_option
 from harness.compare.objective import Objective, objective, pool_objectives
 from harness.compare.pooling import Measure, measure_of, pool, pool_measures, same
 from harness.results.notation import limit_of
@@ -28,6 +29,8 @@ class Entry:
     """None if it keeps its own pace."""
     records: list[RunRecord] = field(default_factory=list)
     by_seed: dict[Any, Result] = field(default_factory=dict)
+    shared: tuple[str, ...] = ()
+    """The parts of the label that every entry has."""
     _measures: dict[str, Measure | None] = field(default_factory=dict, repr=False)
     _objectives: dict[str | None, Objective] = field(default_factory=dict, repr=False)
 
@@ -35,6 +38,11 @@ class Entry:
     def result(self) -> Result:
         """The first run's, for what all seeds share."""
         return next(iter(self.by_seed.values()))
+
+    @property
+    def name(self) -> str:
+        """The label without what is shared."""
+        return reduce(lambda label, part: label.replace(f", {part}", "", 1), self.shared, self.label)
 
     def measure(self, name: str) -> Measure | None:
         """None unless every seed has the metric."""
@@ -73,14 +81,14 @@ def entries_of(records: Sequence[RunRecord]) -> list[Entry]:
     """Profile runs and runs that did not finish are left out."""
     runs = [(each, result) for each in records if (result := finished(each)) and result.command != "profile"]
     results = [result for _, result in runs]
-    targets = target_names(results)
+    targets, shared = target_names(results), shared_parts(results)
     versions: dict[tuple[str, str, int | None], list[Entry]] = defaultdict(list)
     for (record, result), label in zip(runs, sampler_labels(results), strict=True):
         key, seed = (label, targets[target_key(result)], asked_steps(result)), result.config.get("seed")
         # A repeated run counts once. If its numbers changed, so did its code, and it stands apart.
         entry = next((each for each in versions[key] if _agree(each.by_seed.get(seed, result), result)), None)
         if entry is None:
-            entry = Entry(f"{label} (rerun {len(versions[key])})" if versions[key] else label, *key[1:])
+            entry = Entry(f"{label} (rerun {len(versions[key])})" if versions[key] else label, *key[1:], shared=shared)
             versions[key].append(entry)
         entry.records.append(record)
         entry.by_seed.setdefault(seed, result)

@@ -33,13 +33,15 @@ def target_key(result: Result) -> str:
 
 
 def sampler_label(result: Result, with_denoiser: bool = False) -> str:
-    labels = result.labels
-    parts = [labels.get("planner", "planner")]
-    if labels.get("schedule") not in (None, "", "uniform"):
-        parts.append(f"schedule={labels['schedule']}")
-    if with_denoiser:
-        parts.append(f"denoiser={labels.get('denoiser')}")
-    return ", ".join(filter(None, [*parts, labels.get("tokens")]))
+    schedule, tokens = _schedule_and_tokens(result)
+    denoiser = f"denoiser={result.labels.get('denoiser')}" * with_denoiser
+    return ", ".join(filter(None, [result.labels.get("planner", "planner"), schedule, denoiser, tokens]))
+
+
+def shared_parts(results: Sequence[Result]) -> tuple[str, ...]:
+    """The parts of a label that all of several runs have, and that so need saying only once."""
+    columns = zip(*map(_schedule_and_tokens, results), strict=True) if len(results) > 1 else ()
+    return tuple(parts[0] for parts in columns if parts[0] and len(set(parts)) == 1)
 
 
 def tuned_option(result: Result) -> tuple[str, Any] | None:
@@ -86,6 +88,11 @@ def settings_of(result: Result) -> dict[str, Any]:
         for key, value in (first | flatten(config) | digests).items()
         if key not in _NOT_OF_THE_SAMPLER and key.partition(".")[0] not in _NOT_OF_THE_SAMPLER
     }
+
+
+def _schedule_and_tokens(result: Result) -> tuple[str, str]:
+    schedule = result.labels.get("schedule")
+    return f"schedule={schedule}" * (schedule not in (None, "", "uniform")), result.labels.get("tokens", "")
 
 
 def _distinctions(results: list[Result]) -> list[str]:

@@ -1,11 +1,11 @@
 """The runs that nothing as cheap beats."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from harness.compare.differences import Difference, compare
 from harness.compare.pooling import same
-from harness.compare.ranking import Ranking, Row
+from harness.compare.ranking import Ranking
 
 
 def pareto_front(points: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -18,10 +18,11 @@ def pareto_front(points: Iterable[tuple[float, float]]) -> list[tuple[float, flo
     return front
 
 
-def against_cheaper(row: Row, cheaper: Iterable[Ranking]) -> Difference | None:
-    """The row less the best run of the cheaper rankings: whether its extra cost bought anything."""
-    leaders = [(ranking.rows[0], ranking) for ranking in cheaper if ranking.ranked]
-    if not leaders or row.value is None:
+def against_cheaper(ranking: Ranking, contest: Sequence[Ranking]) -> Difference | None:
+    """The first row less the best run at any lower cost: whether the extra cost bought anything."""
+    cheaper = [each for each in contest[: contest.index(ranking)] if each.ranked]
+    if not cheaper or ranking.budget is None or ranking.rows[0].value is None:
         return None
-    leader, ranking = min(leaders, key=lambda each: each[0].objective.loss)
-    return compare(row.entry, leader.entry, ranking.criterion.rank_by, sum(len(each.rows) for _, each in leaders))
+    leader = min((each.rows[0] for each in cheaper), key=lambda row: row.objective.loss)
+    rivals = len(ranking.rows) * sum(len(each.rows) for each in cheaper)
+    return compare(ranking.rows[0].entry, leader.entry, ranking.criterion.rank_by, rivals)

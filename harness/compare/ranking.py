@@ -41,7 +41,7 @@ class Row:
         return not self.objective.is_point
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ranking:
     target: str
     budget: float | None
@@ -88,6 +88,11 @@ def rankings_of(entries: Sequence[Entry], criterion: Criterion = DEFAULT) -> lis
                 rows = [Row(entry, entry.objective(criterion.rank_by)) for entry in by_budget[budget]]
                 rankings.append(_with_ranks(Ranking(target, budget, criterion, _in_order(rows))))
     return rankings
+
+
+def contests_of(rankings: Sequence[Ranking]) -> list[list[Ranking]]:
+    """The rankings of each target by each metric."""
+    return list(grouped(rankings, lambda each: (each.target, each.metric, each.rows[0].objective.scorer)).values())
 
 
 def _by_metric(entries: list[Entry], rank_by: str | None) -> list[list[Entry]]:

@@ -18,6 +18,8 @@ class Gap:
     pairs: int | None = None
     disagreements: tuple[int, int] | None = None
     """For paired scores of 0 or 1: on how many sequences only the first scored, and only the second."""
+    identical: bool = False
+    """Whether the two agree on every sequence."""
 
     def sign(self, comparisons: int = 1) -> int:
         """1 or -1 if the true difference clearly has that sign, when so many comparisons are made in all."""
@@ -75,14 +77,15 @@ def _level(comparisons: int) -> float:
 
 def _paired(first: Measure, second: Measure, shared: list[Scores]) -> Gap:
     amount, pairs = mean_over_seeds(shared), sum(len(each.ids) for each in shared)
+    identical = all(abs(each.values).max() < 1e-9 for each in shared)
     if first.is_proportion and second.is_proportion:
         values = shared[0].values
         # Seeds that share records are not independent trials.
         split = (int((values > 0).sum()), int((values < 0).sum())) if len(shared) == 1 else None
-        return Gap(amount, "paired", pairs, split)
+        return Gap(amount, "paired", pairs, split, identical)
     if amount.stderr is not None:
         amount = replace(amount, stderr=math.sqrt(amount.stderr**2 + _unseen(first) + _unseen(second)))
-    return Gap(amount, "paired", pairs)
+    return Gap(amount, "paired", pairs, identical=identical)
 
 
 def _unseen(measure: Measure) -> float:

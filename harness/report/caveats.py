@@ -51,7 +51,7 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
     rows = [row for ranking in rankings for row in ranking.rows]
     yield from list(dict.fromkeys(row.objective.reason for row in rows if row.value and row.objective.reason))[:1]
     bounded = [row for row in rows if row.rank and row.bounded]
-    if falling := list(dict.fromkeys(row.entry.label for row in bounded if row.objective.falling)):
+    if falling := list(dict.fromkeys(row.entry.name for row in bounded if row.objective.falling)):
         yield f"* has only a bound, still falling for {listed(falling, 2)}: raise estimator.replays."
     elif bounded:
         yield "* has only a bound: the true value may be better."

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from harness.compare.criterion import task_scores
 from harness.compare.entries import Entry, entry_of
 from harness.compare.labels import grouped
-from harness.compare.ranking import Ranking, Row
+from harness.compare.pareto import against_cheaper
+from harness.compare.ranking import Ranking, Row, contests_of
 from harness.compare.variants import Variant
 from harness.report import wording
 from harness.report.wording import ENTROPY, JUDGE, budget_text, in_sentence, value_text
@@ -23,7 +24,7 @@ def run_headline(result: Result) -> str:
     if result.command == "profile":
         return _profile_headline(result, where)
     found, calls = entry.objective(), entry.cost()
-    name = in_sentence(entry.label.replace("=tuned", f"={entry.tuned.partition('=')[2]}"))
+    name = in_sentence(wording.tuned_name(entry))
     cost = f" at {wording.brief(calls)} call{'s' * (calls.value != 1)}" if calls else ""
     start = f"On {where}{cost}, {name}"
     if found.quantity is None:
@@ -40,7 +41,7 @@ def conclusions(rankings: Sequence[Ranking], variants: Sequence[Sequence[Variant
     """A sentence for each target and metric; or, if those are many, one for them all."""
     if len(variants) == 1 and len(variants[0]) == sum(len(ranking.rows) for ranking in rankings):
         return [_variant_conclusion(variants[0])]
-    contests = list(grouped(rankings, lambda ranking: (ranking.target, ranking.metric)).values())
+    contests = contests_of(rankings)
     return [conclusion(each) for each in contests] if len(contests) <= _MOST_SENTENCES else [_overall(rankings)]
 
 
@@ -56,9 +57,13 @@ def conclusion(rankings: Sequence[Ranking]) -> str:
     most = max(len(ranking.rows) for ranking in ranked)
     contests = [ranking for ranking in ranked if len(ranking.rows) > max(1, most / 2)]
     if len(contests) == 1:
-        return f"On {where} at {budget_text(contests[0])}, {_winner(contests[0])}."
+        cheaper = against_cheaper(contests[0], rankings)
+        aside = (
+            f"; but {in_sentence(cheaper.other.name)} is better, and costs less" if cheaper and cheaper.sign > 0 else ""
+        )
+        return f"On {where} at {budget_text(contests[0])}, {_winner(contests[0])}{aside}."
     if contests:
-        return f"On {where}, {_winners(contests)}."
+        return f"On {where}, {_winners(contests, rankings)}."
     ends = [ranked[0], ranked[-1]][: len(ranked)]
     readings = [f"{_name(each.rows[0], each)} has {_reading(*_first(each))} at {budget_text(each)}" for each in ends]
     return f"On {where}, {', and '.join(readings)}."
@@ -116,19 +121,33 @@ def _winner(ranking: Ranking) -> str:
     return f"{name} is best: {reading}, against {against}"
 
 
-def _winners(contests: Sequence[Ranking]) -> str:
+def _winners(contests: Sequence[Ranking], rankings: Sequence[Ranking]) -> str:
+    def leaders(ranking: Ranking) -> list[str]:
+        """A cheaper run counts too."""
+        entries = [row.entry for row in (ranking.rows[0], *_rivals(ranking))]
+        cheaper, rank_by = against_cheaper(ranking, rankings), ranking.criterion.rank_by
+        if cheaper and cheaper.other.objective(rank_by).loss < ranking.rows[0].objective.loss:
+            entries = [cheaper.other, *entries * (cheaper.sign <= 0)]
+        return list(dict.fromkeys(in_sentence(entry.name) for entry in entries))
+
     def claim(ranking: Ranking) -> str:
-        names = [in_sentence(row.entry.label) for row in (ranking.rows[0], *_rivals(ranking))]
+        names = leaders(ranking)
         return " or ".join(sorted(names)) if len(names) <= 2 else f"{names[0]} or one of {len(names) - 1} others"
 
-    claims = grouped(contests, claim)
-    if len(claims) > _MOST_SENTENCES + 1:
-        return f"the lead changes with the cost: at {budget_text(contests[-1])}, {_winner(contests[-1])}"
-    parts = []
+    telling = [ranking for ranking in contests if any(row.rank != 1 for row in ranking.rows)]
+    if not telling:
+        return f"no run is clearly better by {contests[0].metric} than another of the same cost"
+    claims = grouped(telling, claim)
+    # Of many changes of lead, the last matter most.
+    claims = dict(list(claims.items())[-_MOST_SENTENCES:])
+    parts, rest = (
+        [],
+        "; no clear order at other costs" * (len(telling) < len(contests) and len(claims) < _MOST_SENTENCES),
+    )
     for said, group in claims.items():
         budgets = [budget_text(each).partition(" ")[0] for each in group[:-1]] + [budget_text(group[-1])]
-        parts.append(f"{said} at {listed(budgets, len(budgets))}")
-    return f"the best by {contests[0].metric} is {'; '.join(parts)}"
+        parts.append(f"{said} within {listed(budgets, len(budgets))}")
+    return f"the best by {contests[0].metric} is {'; '.join(parts)}{rest}"
 
 
 def _overall(rankings: Sequence[Ranking]) -> str:
@@ -140,7 +159,7 @@ def _overall(rankings: Sequence[Ranking]) -> str:
             return f"No run has a rival at its own target and cost, on {targets}."
         low, high = (f"{show(each.rows[0].value)} on {each.target}" for each in (values[0], values[-1]))
         return f"Over {targets}, {values[0].metric} runs from {low} to {high}."
-    firsts = Counter(in_sentence(row.entry.label) for ranking in contests for row in ranking.rows if row.rank == 1)
+    firsts = Counter(in_sentence(row.entry.name) for ranking in contests for row in ranking.rows if row.rank == 1)
     counts = [
         f"{listed(names)} in {times}"
         for times, names in grouped((name for name, _ in firsts.most_common()), firsts.__getitem__).items()

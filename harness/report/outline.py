@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from harness.compare.criterion import Criterion
 from harness.compare.entries import Entry, entries_of
 from harness.compare.labels import target_label
-from harness.compare.ranking import Ranking, rankings_of
+from harness.compare.ranking import Ranking, contests_of, rankings_of
 from harness.compare.variants import variants_of
 from harness.report import caveats, headline
 from harness.report.charts import of_ranking, of_sweep
@@ -16,7 +16,7 @@ from harness.report.samples import Samples, samples_of
 from harness.report.tables import listings
 from harness.report.tables.leaderboard import leaderboards
 from harness.report.tables.of_run import tables_of
-from harness.report.tables.rankings import contests_of, is_lone, lone_tables, ranking_table
+from harness.report.tables.rankings import is_lone, lone_tables, ranking_table
 from harness.report.tables.table import Table
 from harness.report.tables.variants import variant_tables
 from harness.results.notation import count
@@ -48,7 +48,7 @@ class Outline:
 def outline_of(records: Sequence[RunRecord], criterion: Criterion) -> Outline:
     entries = entries_of(records)
     rankings, variants = rankings_of(entries, criterion), variants_of(entries, criterion.rank_by)
-    contests, styles = contests_of(rankings), of_sweep.styles_of(entry.label for entry in entries)
+    contests, styles = contests_of(rankings), of_sweep.styles_of(entry.name for entry in entries)
     several = len({ranking.target for ranking in rankings}) > 1
     boards = leaderboards(rankings) if several or len(entries) > _MANY_RUNS else []
     priced, lone = variant_tables(variants, criterion.rank_by), lone_tables(rankings)

@@ -26,9 +26,10 @@ tr:nth-child(odd) td { background: #f6f7f8 }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
 .scroll { overflow-x: auto }
 .caption { color: #555; font-size: 12.5px; margin: 6px 0 }
-.samples { display: grid; grid-template-columns: 16em 1fr; gap: 3px 10px }
+.samples { display: grid; grid-template-columns: 19em 1fr; gap: 3px 10px }
 .samples .caption { margin: 0 }
 .tokens { font: 13px/1.55 ui-monospace, monospace; white-space: pre-wrap; overflow-wrap: anywhere }
+.key span { color: #111 }
 .tokens i { color: #777; font-style: normal }
 figure { margin: 0 }
 figure.half { display: inline-block; vertical-align: top; box-sizing: border-box; width: 49.5%; padding-right: 16px }

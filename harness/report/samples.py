@@ -28,7 +28,7 @@ class Samples:
 
 def samples_of(contest: Sequence[Ranking]) -> Iterator[Samples]:
     """Of the first few runs and the last, at the cost with the most runs."""
-    ranking = max(contest, key=lambda each: len(each.rows))
+    ranking = max(reversed(contest), key=lambda each: len(each.rows))
     rows = [row for row in ranking.rows if row.entry.result.examples]
     rows = rows if len(rows) <= _MOST_RUNS else [*rows[: _MOST_RUNS - 1], rows[-1]]
     if rows:
@@ -49,7 +49,7 @@ def samples_html(samples: Samples) -> str:
     if any("replay" in example for _, result in samples.runs for example in result.examples[:_MOST_EXAMPLES]):
         key += f" A reference answer's run from {_token('0 nats', _mix(_FREE, _DEAR, 0), '')} to "
         key += f"{_token(f'{_DEAREST:g} or more', _mix(_FREE, _DEAR, 1), '')}."
-    return "\n".join([*parts, f'<p class="caption">{key} Point at a token for its number.</p>'])
+    return "\n".join([*parts, f'<p class="caption key">{key} Point at a token for its number.</p>'])
 
 
 def _lines(example: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -66,7 +66,10 @@ def _lines(example: dict[str, Any]) -> Iterator[tuple[str, str]]:
         colours = [_mix(_FREE, _DEAR, share) if step >= 0 else "" for step, share in zip(steps, shares, strict=True)]
         tips = [f"step {step + 1}, {number(cost)} nats" for step, cost in zip(steps, nats, strict=True)]
         total = "∞" if math.isinf(sum(nats)) else f"{sum(nats):.3g}"
-        yield f"reference, {total} nats", _tokens(replay["pieces"], colours, tips)
+        yield (
+            f"reference, {total} nats{' at temperature 1' * bool(replay.get('temperature_1'))}",
+            _tokens(replay["pieces"], colours, tips),
+        )
 
 
 def _pieces(example: dict[str, Any]) -> list[str]:

@@ -6,14 +6,14 @@ from rich.console import Console
 
 from harness.compare.criterion import DEFAULT, Criterion
 from harness.compare.entries import entries_of
-from harness.compare.ranking import Ranking, rankings_of
+from harness.compare.ranking import Ranking, contests_of, rankings_of
 from harness.compare.variants import variants_of
 from harness.report import caveats, headline
 from harness.report.caveats import MOST_CAVEATS
 from harness.report.tables import listings, of_run
 from harness.report.tables.in_terminal import print_table, say
 from harness.report.tables.leaderboard import boards_of, leaderboards
-from harness.report.tables.rankings import contests_of, ranking_table, ranking_tables
+from harness.report.tables.rankings import ranking_table, ranking_tables
 from harness.report.tables.table import Table
 from harness.report.tables.variants import variant_tables
 from harness.results.notation import count, number

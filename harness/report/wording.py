@@ -1,12 +1,13 @@
 """How runs, costs and metrics are named in tables, charts and sentences."""
 
+import math
 import re
 from collections.abc import Sequence
 
 from harness.compare.criterion import task_scores
 from harness.compare.entries import Entry
 from harness.compare.ranking import Ranking, Row
-from harness.results.notation import show
+from harness.results.notation import listed, show
 from harness.results.quantity import Quantity
 
 _MEANINGS = {
@@ -54,14 +55,18 @@ def setting(entries: Sequence[Entry], target: str = "") -> str:
     target = target or entries[0].target
     denoisers = {entry.result.labels.get("denoiser") for entry in entries}
     shared = denoisers.pop() if len(denoisers) == 1 else None
-    return target + (f", denoiser {shared}" if shared and shared not in ("exact", "own", target) else "")
+    named = [f"denoiser {shared}"] * (shared not in (None, "", "exact", "own", target))
+    return target + f" with {listed(parts)}" if (parts := [*named, *entries[0].shared]) else target
+
+
+def tuned_name(entry: Entry) -> str:
+    return entry.name.replace("=tuned", f"={entry.tuned.partition('=')[2]}") if entry.tuned else entry.name
 
 
 def run_name(row: Row, ranking: Ranking) -> str:
     """With the value that match_steps chose, and with `steps` if the run is filed under another cost."""
     entry = row.entry
-    name = entry.label.replace(f"{entry.tuned.partition('=')[0]}=tuned", entry.tuned) if entry.tuned else entry.label
-    return name + f", steps={entry.steps}" * (entry.steps not in (None, ranking.budget))
+    return tuned_name(entry) + f", steps={entry.steps}" * (entry.steps not in (None, ranking.budget))
 
 
 def in_sentence(name: str) -> str:
@@ -96,7 +101,8 @@ def value_text(entry: Entry, metric: str | None) -> str:
     found = entry.objective(metric)
     quantity = found.quantity or entry.get(found.name)
     if quantity and quantity.kind == "estimate" and (interval := stated_interval(entry, found.name)):
-        return f"{quantity.value:.3f} [{interval[0]:.3f}, {interval[1]:.3f}]"
+        places = 2 if interval[1] - interval[0] > 0.05 else 3
+        return f"{quantity.value:.{places}f} [{interval[0]:.{places}f}, {interval[1]:.{places}f}]"
     return show(quantity)
 
 
@@ -104,5 +110,6 @@ def error_beside(entries: Sequence[Entry]) -> str | None:
     """The error to show beside task scores: at temperature 1 if decoding is greedy, and so infinitely wrong."""
     names = [name for name in ("kl_t1", "nll_t1") if any(entry.get(name) for entry in entries)]
     errors = [found for entry in entries if (found := entry.objective("error")).quantity]
-    finite = [each.name for each in errors if not each.reason]
-    return next(iter([*finite, *names]), None)
+    finite = [each.name for each in errors if math.isfinite(each.value)]
+    all_greedy = names and all(entry.get(names[0]) for entry in entries)
+    return next(iter(names if all_greedy else [*finite, *names]), None)

@@ -30,7 +30,7 @@ def area_of(result):
 
 def charts_of(make, records):
     entries = entries_of(records)
-    return {chart.name: chart for chart in make(entries, styles_of(entry.label for entry in entries), Criterion())}
+    return {chart.name: chart for chart in make(entries, styles_of(entry.name for entry in entries), Criterion())}
 
 
 @pytest.mark.parametrize("name", ["random", "gaussian", "profile"])

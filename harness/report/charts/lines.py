@@ -50,7 +50,8 @@ def metric_series(lines: Sequence[Line], metric: str, with_front: bool = False) 
     if found.quantity:
         caption.append(wording.meaning(found.name, found.higher_is_better))
     if any(wording.stated_interval(entry, found.name) for _, _, entry in every):
-        caption.append("Bars are 95% intervals, or one standard error where seeds are pooled.")
+        pooled = any(len(entry.by_seed) > 1 for _, _, entry in every)
+        caption.append(f"Bars are 95% intervals{', or one standard error where seeds are pooled' * pooled}.")
     elif any(each.stderr for _, each, _ in every):
         caption.append("Bars are one standard error.")
     if len(drawn) < len(lines):
@@ -62,7 +63,8 @@ def metric_series(lines: Sequence[Line], metric: str, with_front: bool = False) 
         # Each corner twice makes a staircase.
         x, y = zip(*(corner for corner in front for _ in range(2)), strict=True)
         sign = -1 if found.higher_is_better else 1
-        series.insert(0, Series("Pareto front", x[1:], [sign * each for each in y[:-1]], "#E0E0E0", width=6))
+        costs = [*x[1:], max(point[0] for point in every)]
+        series.insert(0, Series("Pareto front", costs, [sign * each for each in y], "#E0E0E0", width=6))
     if metric == "e_fact":
         series += _bound_series(list(drawn), caption)
     for kind, shape in BOUND_SHAPES.items():
@@ -88,13 +90,14 @@ def _sampler_series(
     # Among many samplers, colours are dealt again so that no two named lines share one.
     clash = len({line.style[0] for line in named}) < len(named)
     styles = {line: (colour, line.style[1]) if clash else line.style for line, colour in zip(named, cycle(COLOURS))}
-    series, others = [], []
+    series: list[Series] = []
+    others: list[Series] = []
     for alike in groups:
         label, points = " = ".join(line.label for line in alike), drawn[alike[0]]
         if len(alike) > 1 and len(label) > 48:
             caption += [f"These coincide: {label}."] * (alike[0] in styles)
             label = f"{alike[0].label} and {len(alike) - 1} alike"
-        hover = [f"{entry.label} at {x:.4g}: {show(each)}" for x, each, entry in points]
+        hover = [f"{entry.name} at {x:.4g}: {show(each)}" for x, each, entry in points]
         # A solid line of lower bounds would pass for the best sampler.
         dash = "dot" if all(each.kind == "lower_bound" for _, each, _ in points) else "solid"
         line = replace(_series(label, points, styles.get(alike[0], (_PALE, "circle"))), dash=dash, hover=hover)

@@ -67,7 +67,7 @@ def _gap_series(label: str, gaps: dict[int, Difference], shape: str) -> Series:
         "points",
         [each.stderr for each in amounts],
         [BOUND_SHAPES.get(each.kind, shape) for each in amounts],
-        hover=[f"{gap.entry.label}: {show(gap.amount)} ({gap.method})" for gap in gaps.values()],
+        hover=[f"{gap.entry.name}: {show(gap.amount)} ({gap.method})" for gap in gaps.values()],
     )
 
 

@@ -13,6 +13,7 @@ from harness.report import wording
 from harness.report.charts.chart import COLOURS, SHAPES, Axis, Chart, Series, count_axis, value_axis
 from harness.report.charts.lines import Line, metric_series, reading
 from harness.report.wording import ENTROPY, JUDGE
+from harness.results.quantity import Quantity
 from harness.results.record import flatten
 
 Styles = dict[str, tuple[str, str]]
@@ -41,15 +42,13 @@ def score_charts(entries: Sequence[Entry], styles: Styles, criterion: Criterion)
     score, error = ranked or entries[0].objective().name, wording.error_beside(entries)
     pairs = {score: error} if scores and error and entries[0].objective(score).name in scores else {}
     for metric, against in (pairs | {JUDGE: ENTROPY}).items():
-        known = {entry: found for entry in entries if (found := reading(entry, against)) and math.isfinite(found.value)}
+        known = {entry: found for entry in entries if (found := reading(entry, against)) and _is_attained(found)}
         series, caption = metric_series(_lines({entry: each.value for entry, each in known.items()}, styles), metric)
         if len(known) < 2 or not series:
             continue
-        if any(each.kind == "upper_bound" for each in known.values()):
-            bounded = ", ".join(
-                dict.fromkeys(entry.label for entry, each in known.items() if each.kind == "upper_bound")
-            )
-            caption.append(f"For {bounded}, {against} is an upper bound: the true point lies to the left.")
+        if bounds := {each.value for each in known.values() if each.kind == "upper_bound"}:
+            series = [_with_bounds_on_x(each, bounds) for each in series]
+            caption.append(f"A triangle marks an upper bound on {against}: the true point lies to its left.")
         data = [entries[0].get(f"data_{name}") for name in (against, metric)]
         if data[0] and data[1]:
             series.append(Series("the data", [data[0].value], [data[1].value], "#000000", "points", shapes=["star"]))
@@ -101,6 +100,15 @@ def _chart(
         yield Chart(name, title, x, y, series, " ".join(caption))
 
 
+def _is_attained(quantity: Quantity) -> bool:
+    return math.isfinite(quantity.value) and quantity.kind != "lower_bound"
+
+
+def _with_bounds_on_x(series: Series, bounds: set[float]) -> Series:
+    shapes = ["triangle-left" if x in bounds else shape for x, shape in zip(series.x, series.shapes, strict=False)]
+    return replace(series, shapes=shapes or series.shapes)
+
+
 def _data_line(entries: Sequence[Entry], metric: str, series: list[Series]) -> list[Series]:
     x, own = [at for each in series for at in each.x], entries[0].get(f"data_{metric}")
     return [Series("the data", [min(x), max(x)], [own.value] * 2, "#000000", dash="dash")] if own and x else []
@@ -111,7 +119,7 @@ def _lines(x: dict[Entry, float], styles: Styles) -> list[Line]:
 
     def family(entry: Entry) -> tuple[str, str]:
         planner = entry.result.labels.get("planner", "")
-        return (entry.label, "") if entry.steps else (planner.partition("(")[0], entry.label.removeprefix(planner))
+        return (entry.name, "") if entry.steps else (planner.partition("(")[0], entry.name.removeprefix(planner))
 
     lines = []
     for (name, rest), group in grouped(x, family).items():
@@ -122,9 +130,9 @@ def _lines(x: dict[Entry, float], styles: Styles) -> list[Line]:
         if numbers and len(numbers) == len(values):
             parts = {f"{name}({varied[0]}={min(numbers):g} to {max(numbers):g}){rest}": group}
         else:
-            parts = grouped(group, lambda entry: entry.label)
+            parts = grouped(group, lambda entry: entry.name)
         lines += [
-            Line(label, styles[each[0].label], [(x[entry], entry) for entry in each]) for label, each in parts.items()
+            Line(label, styles[each[0].name], [(x[entry], entry) for entry in each]) for label, each in parts.items()
         ]
     return lines
 
@@ -136,14 +144,14 @@ def _options(entry: Entry) -> dict[str, Any]:
 def _option_lines(x: dict[Entry, float], option: str, styles: Styles) -> list[Line]:
     """Each holds K fixed, or N/K if that makes fewer lines."""
     within = [entry for entry in x if entry.steps]
-    groups = grouped(within, lambda entry: f"{entry.label}, K = {entry.steps}")
+    groups = grouped(within, lambda entry: f"{entry.name}, K = {entry.steps}")
     # With given positions, N is less than the length.
     if option == "target.length" and not any(entry.result.labels.get("given") for entry in within):
-        by_pace = grouped(within, lambda entry: f"{entry.label}, N/K = {x[entry] / (entry.steps or 1):g}")
+        by_pace = grouped(within, lambda entry: f"{entry.name}, N/K = {x[entry] / (entry.steps or 1):g}")
         groups = min(by_pace, groups, key=len)
     groups = {label: group for label, group in groups.items() if len(group) > 1}
-    if len({group[0].label for group in groups.values()}) == len(groups):
-        chosen = {label: styles[group[0].label] for label, group in groups.items()}
+    if len({group[0].name for group in groups.values()}) == len(groups):
+        chosen = {label: styles[group[0].name] for label, group in groups.items()}
     else:
         chosen = styles_of(groups)
     return [Line(label, chosen[label], [(x[entry], entry) for entry in group]) for label, group in groups.items()]

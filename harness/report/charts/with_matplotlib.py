@@ -161,7 +161,7 @@ def _draw_series(axes: Axes, chart: Chart, series: Series) -> Any:
 def _marker(shape: str, horizontal: bool) -> dict[str, Any]:
     if shape in _MARKERS:
         return {"marker": _MARKERS[shape], "markersize": 4.5}
-    marker = ("<>" if horizontal else "v^")[shape == "triangle-up"]
+    marker = ("<>" if horizontal or shape == "triangle-left" else "v^")[shape == "triangle-up"]
     return {"marker": marker, "markersize": 6.5, "markerfacecolor": "white"}
 
 

@@ -1,11 +1,16 @@
 """Text and tables on a console, in its width and encoding."""
 
+from itertools import compress
+
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
 from harness.report.escaping import for_terminal
 from harness.report.tables.table import Table
+
+_WRAPPABLE = 6
+"""By how many characters a table may be too wide, and still read well once its text wraps."""
 
 
 def _text(console: Console, text: str, style: str = "") -> Text:
@@ -23,13 +28,26 @@ def print_table(console: Console, table: Table, titled: bool = True) -> None:
     if table.title and titled:
         say(console, table.title, "bold")
     header, *rows = ([_text(console, cell) for cell in row] for row in (table.header, *table.rows))
+    numeric = table.numeric
+    widths = [max(cell.cell_len for cell in column) for column in zip(header, *rows, strict=True)]
+    if table.spare in table.header and sum(widths) + 2 * (len(widths) - 1) > console.width + _WRAPPABLE:
+        kept = [name != table.spare for name in table.header]
+        header, *rows = (list(compress(row, kept)) for row in (header, *rows))
+        numeric = list(compress(numeric, kept))
     shown = RichTable(box=None, pad_edge=False, header_style="bold underline")
     columns = list(zip(header, *rows, strict=True))
-    for name, right, width in zip(header, table.numeric, _widths(columns, table.numeric, console.width), strict=True):
+    widths = _widths(columns, numeric, console.width)
+    for name, right, width in zip(header, numeric, widths, strict=True):
         shown.add_column(name, justify="right" if right else "left", width=width, overflow="fold")
     for row in rows:
-        shown.add_row(*row)
+        shown.add_row(*map(_breakable, row, widths))
     console.print(shown)
+
+
+def _breakable(cell: Text, width: int) -> Text:
+    """A label that must wrap does so before its options."""
+    too_long = any(len(word) > width for word in cell.plain.split())
+    return Text(cell.plain.replace("(", " (", 1)) if too_long else cell
 
 
 def _widths(columns: list[tuple[Text, ...]], numeric: list[bool], room: int) -> list[int]:
@@ -39,7 +57,7 @@ def _widths(columns: list[tuple[Text, ...]], numeric: list[bool], room: int) -> 
         max(
             [
                 *(cell.cell_len for cell in column[1:] if right),
-                *(min(len(word), 24) for cell in column for word in cell.plain.split()),
+                *(min(len(word), 32) for cell in column for word in cell.plain.replace("(", " (").split()),
             ]
         )
         for column, right in zip(columns, numeric, strict=True)

@@ -32,7 +32,7 @@ def boards_of(rankings: Sequence[Ranking]) -> list[list[Ranking]]:
 
 
 def leaderboards(rankings: Sequence[Ranking], what: Sequence[str] = ("Rank", "Value", "Regret")) -> list[Table]:
-    tables = []
+    tables: list[Table] = []
     for board in boards_of(rankings):
         labels = _by_mean_place(board)
         for start in range(0, len(board), _ACROSS):
@@ -46,7 +46,7 @@ def _by_mean_place(columns: list[Ranking]) -> list[str]:
         for number, row in enumerate(ranking.rows):
             # An exact tie is one place, however its rows fell.
             place = (row.rank or 1) - 1 if row.tied else number
-            places[row.entry.label] += [place / len(ranking.rows)] if row.rank else []
+            places[row.entry.name] += [place / len(ranking.rows)] if row.rank else []
     return sorted(places, key=lambda label: fmean(places[label] or [float("inf")]))
 
 
@@ -54,7 +54,7 @@ def _table(what: str, board: list[Ranking], start: int, labels: list[str], every
     columns, across_targets = board[start : start + _ACROSS], board[0].target != board[-1].target
     cell = _CELLS[what]
     # Of two runs of one sampler at one cost, the better stands for it.
-    cells = [{row.entry.label: cell(row, ranking) for row in reversed(ranking.rows)} for ranking in columns]
+    cells = [{row.entry.name: cell(row, ranking) for row in reversed(ranking.rows)} for ranking in columns]
     if all(text == "-" for each in cells for text in each.values()):
         return None
     by = " or ".join(dict.fromkeys(each.metric for each in columns))
@@ -81,7 +81,7 @@ def _table(what: str, board: list[Ranking], start: int, labels: list[str], every
 
 def _filed_elsewhere(column: Ranking, every: Sequence[Ranking]) -> dict[str, str]:
     return {
-        row.entry.label: f"({wording.budget_text(ranking)})"
+        row.entry.name: f"({wording.budget_text(ranking)})"
         for ranking in every
         if ranking.target == column.target
         for row in ranking.rows

@@ -61,6 +61,7 @@ def _main_metrics(result: Result) -> list[str]:
     scores = task_scores(result)
     # What greedy decoding makes infinite says nothing beside its task scores.
     asides |= {name for name, each in metrics.items() if scores and (math.isinf(each.value) or name == "tv")}
+    asides |= {"kl_lower", "e_learn_t1", "nll_t1"} if "kl_t1" in metrics else set()
     repeats = {"rounds": "calls", "parallel_cost": "e_fact", "kl_joint": "kl"}
     order = [*scores, *_MEANINGS, *metrics]
     return [

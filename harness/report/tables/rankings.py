@@ -3,13 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from harness.compare.criterion import task_scores
 from harness.compare.differences import Difference
 from harness.compare.entries import Entry
-from harness.compare.labels import grouped
 from harness.compare.pareto import against_cheaper
-from harness.compare.ranking import Ranking, Row
+from harness.compare.ranking import Ranking, Row, contests_of
 from harness.report import wording
 from harness.report.caveats import ranking_caveats
 from harness.report.tables.table import Table, symbols, table_of
@@ -18,11 +18,6 @@ from harness.results.notation import count, show
 
 _SAMPLE_FIGURES = ("sample_log_prob", "outside_support", "diversity")
 _TEXT = ("rank", "run", "verdict", "note", "target", "metric")
-
-
-def contests_of(rankings: Sequence[Ranking]) -> list[list[Ranking]]:
-    """The rankings of each target by each metric."""
-    return list(grouped(rankings, lambda each: (each.target, each.metric, each.rows[0].objective.scorer)).values())
 
 
 def ranking_tables(rankings: Sequence[Ranking]) -> list[Table]:
@@ -47,19 +42,19 @@ def ranking_table(contest: Sequence[Ranking], wide: bool = False, only: Sequence
     rows = []
     for ranking in shown:
         for row in ranking.rows:
-            cheaper = against_cheaper(row, contest[: contest.index(ranking)]) if len(ranking.rows) == 1 else None
+            cheaper = against_cheaper(ranking, contest) if row is ranking.rows[0] and rivalry else None
             opens = row is ranking.rows[0] and len(contest) > 1 and rivalry
             cells = {
                 "within": budget_text(ranking).partition(" ")[0] * opens,
-                "rank": wording.place(row) * rivalry,
+                "rank": wording.place(row) * (len(ranking.rows) > 1),
                 "run": run_name(row, ranking),
                 unit: (show if wide else wording.brief)(row.entry.cost(unit)) * (wide or not (on_budget and rivalry)),
                 metric: value_text(row.entry, criterion.rank_by),
                 "at least": _floor(row) * wide,
+                "less the first": _amount(row.to_best) * wide,
             }
             cells |= {name: value_text(row.entry, name) for name in beside}
-            cells["less the first"] = _amount(row.to_best) * wide
-            verdict = verdict_text(row.to_best, not (wide or beside)) or _against(cheaper) * rivalry
+            verdict = verdict_text(row.to_best, not (wide or beside)) or _against(cheaper, wide)
             if wide:
                 rows.append(cells | {"verdict": verdict, "note": "; ".join(notes(row))})
             else:
@@ -69,7 +64,9 @@ def ranking_table(contest: Sequence[Ranking], wide: bool = False, only: Sequence
         rows = [{unit if key == "within" else key: text for key, text in row.items() if key != unit} for row in rows]
     title = f"{wording.setting(entries)}{f' at {budget_text(shown[0])}' * (len(contest) == 1)}"
     title += f": ranked by {metric}" if any(ranking.ranked for ranking in shown) else ": no run can be ranked"
-    return table_of(title, rows, set(rows[0]) - set(_TEXT), _caption(shown, rows, beside))
+    table = table_of(title, rows, set(rows[0]) - set(_TEXT), _caption(shown, rows, beside))
+    # The ranks say what the verdicts do, unless a run has no value.
+    return replace(table, spare="verdict") if all(row.value for each in shown for row in each.rows) else table
 
 
 def notes(row: Row, in_full: bool = True) -> list[str]:
@@ -91,6 +88,8 @@ def notes(row: Row, in_full: bool = True) -> list[str]:
 def verdict_text(difference: Difference | None, with_amount: bool = False) -> str:
     if difference is None:
         return ""
+    if difference.identical:
+        return "same on each sequence"
     amount = difference.amount
     if not (with_amount and difference.sign > 0 and amount and 0 < amount.value < math.inf):
         return difference.verdict + "†" * difference.extrapolated
@@ -107,11 +106,10 @@ def _floor(row: Row) -> str:
     return show(found.hoped.quantity).removeprefix("≥ ") if known and found.hoped else ""
 
 
-def _against(difference: Difference | None) -> str:
-    """Of a run that is alone at its cost."""
-    if difference is None or not difference.sign:
+def _against(cheaper: Difference | None, wide: bool) -> str:
+    if cheaper is None or cheaper.sign <= 0:
         return ""
-    return "beats all cheaper" if difference.sign < 0 else f"worse than cheaper {difference.other.label}"
+    return f"worse than {cheaper.other.name}, which costs less" if wide else "worse than a cheaper run"
 
 
 def _beside(entries: Sequence[Entry], metric: str, wide: bool) -> list[str]:

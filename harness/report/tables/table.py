@@ -18,7 +18,8 @@ class Table:
     rows: list[list[str]]
     numeric: list[bool]
     caption: list[str] = field(default_factory=list)
-    """Sentences, so that a terminal can print each just once."""
+    spare: str = ""
+    """A column that a narrow terminal may leave out."""
 
 
 def table_of(

@@ -22,11 +22,12 @@ def _table(groups: Sequence[Sequence[Variant]], rank_by: str | None) -> Table:
     rows = []
     for group in groups:
         plain = group[0].entry
-        sampler = plain.label.replace(f", {group[0].options}", "") + f", steps={plain.steps}" * bool(plain.steps)
+        sampler = plain.name.replace(f", {group[0].options}", "") + f", steps={plain.steps}" * bool(plain.steps)
         for each in group:
             cells = {"run": sampler * (each is group[0] and len(groups) > 1), "variant": each.options}
             cells["calls"] = show(each.entry.cost()) * any(other.entry.cost() != plain.cost() for other in group)
             cells |= {found.name: value_text(each.entry, rank_by), lost: show(each.loss.amount if each.loss else None)}
+            cells[wording.ENTROPY] = show(each.entry.get(wording.ENTROPY)) * (found.name == wording.JUDGE)
             cells |= {"seconds": show(each.entry.get("seconds")), "seconds saved": show(each.seconds_saved)}
             rows.append(cells | {"verdict": verdict_text(each.loss)})
     caption = [wording.meaning(found.name, found.higher_is_better), "Each variant is set against the first."]
