@@ -16,6 +16,7 @@ from harness.core.target import Pool
 from harness.core.ties import rank
 from harness.estimators.contract import Problem
 from harness.results.profile import Profile, stretch
+from harness.theory.pair_costs import spread_levels
 from harness.theory.smoothing import smooth_increments
 
 _DEFAULT_SECONDS = 60
@@ -89,13 +90,19 @@ def smooth(rows: np.ndarray) -> np.ndarray:
     return rebuilt + (rows - rebuilt).mean(1, keepdims=True)
 
 
+def default_budget(nanoseconds_each: int) -> int:
+    return max(256, _DEFAULT_SECONDS * 10**9 // nanoseconds_each)
+
+
+def default_samples(budget: int, levels: int) -> int:
+    return int(np.clip(budget // levels, min(_FEWEST_SEQUENCES, max(2, budget // 8)), _MOST_SEQUENCES))
+
+
 def _plan(problem: Problem, method: str, options: ProfileOptions) -> _Plan:
     target, request = problem.target, problem.request
     guess = target.space().length or 128
-    budget = options.budget or max(256, _DEFAULT_SECONDS * 10**9 // problem.sampler.denoiser.work(guess))
-    samples = options.samples or int(
-        np.clip(budget // (options.levels or guess), min(_FEWEST_SEQUENCES, max(2, budget // 8)), _MOST_SEQUENCES)
-    )
+    budget = options.budget or default_budget(problem.sampler.denoiser.work(guess))
+    samples = options.samples or default_samples(budget, options.levels or guess)
     problem = replace(
         problem,
         request=replace(request, count=samples, spare_half=options.samples is None and request.fitting),
@@ -125,13 +132,7 @@ def _plan(problem: Problem, method: str, options: ProfileOptions) -> _Plan:
                 seed=request.seed + (0 if request.fitting else 2**40),
             )
         )
-    return _Plan(problem, method, length, _grid(length, count), fresh)
-
-
-def _grid(length: int, count: int) -> np.ndarray:
-    """`count` distinct levels, closest together at both ends, where profiles bend most."""
-    spare = (1 - np.cos(np.linspace(0, np.pi, count))) / 2 * (length - count)
-    return np.arange(count) + np.round(spare).astype(int)
+    return _Plan(problem, method, length, spread_levels(length, count), fresh)
 
 
 def _measure(plan: _Plan, start: int, stop: int) -> np.ndarray:

@@ -68,7 +68,7 @@ class Profile:
         if not self.is_interpolated:
             return mean
         stderr = combine_errors(mean.stderr, float(np.abs(values.mean(1) - mean.value).max()))
-        return Quantity(mean.value, stderr, "estimate", "; ".join(filter(None, [note, _INTERPOLATED])))
+        return Quantity(mean.value, stderr, "estimate", "; ".join(filter(None, [note, _INTERPOLATED])), mean.dof)
 
     def for_fitting(self, length: int | None = None) -> np.ndarray:
         """The values to fit a schedule on, read at the same fractions if `length` is another length."""
