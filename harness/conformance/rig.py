@@ -1,7 +1,7 @@
 """A small target on which a planner is run and watched."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from harness.core.denoiser import Denoiser
 from harness.core.distributions import Distribution
+from harness.core.move import Move
 from harness.core.planner import Planner
 from harness.core.state import Sequences, State
 from harness.core.step import Step
@@ -41,7 +42,7 @@ class Rig:
     def rows(self, index: list[int]) -> "Rig":
         return replace(self, sequences=self.sequences.rows(torch.tensor(index)))
 
-    def watched(self, watcher: Callable[[Step], Tensor]) -> "Rig":
+    def watched(self, watcher: Callable[[Step], Tensor | Move]) -> "Rig":
         """With `watcher` called in place of `select`."""
         spy = copy.copy(self.planner)
         vars(spy)["select"] = watcher
@@ -52,18 +53,39 @@ class Rig:
             torch.nn.functional.pad(part, (0, columns))
             for part in (self.sequences.tokens, self.sequences.generate, self.sequences.present)
         )
-        denoiser = _Unpadding().around(self.sampler.denoiser, self.sequences.tokens.shape[1])
-        return Rig(replace(self.sampler, denoiser=denoiser), Sequences(tokens, generate, present, self.sequences.ids))
+        return replace(self, sequences=Sequences(tokens, generate, present, self.sequences.ids))
+
+    def staggered(self) -> "Rig":
+        """With other given positions in each row, so that rows finish at different steps."""
+        rows, length = self.sequences.tokens.shape
+        generate = Noise(0, self.sequences.ids).uniform(length) < 0.6
+        generate[range(rows), torch.arange(rows) % length] = True
+        return replace(self, sequences=replace(self.sequences, generate=generate))
 
 
-class _Unpadding(Denoiser):
-    def around(self, inner: Denoiser, width: int) -> "_Unpadding":
-        self.inner, self.used = inner, slice(width)
+class Bench(Denoiser):
+    """The one denoiser that a checked planner meets, in `prepare` too. It takes off padding, and counts states."""
+
+    def around(self, inner: Denoiser) -> "Bench":
+        self.inner, self.target, self.device, self.states_seen = inner, inner.target, inner.device, 0
         return self
 
+    def offers(self) -> tuple[str, ...]:
+        return self.inner.offers()
+
     def predict(self, state: State, where: Tensor) -> Distribution:
-        parts = (part[:, self.used] for part in (state.tokens, state.masked, state.generate, state.present))
-        return self.inner.predict(State(*parts), where[:, self.used])
+        return self.inner.predict(*self._received(state, where))
+
+    def look(self, state: State, where: Tensor, wants: Sequence[str]) -> tuple[Distribution, dict[str, Tensor]]:
+        distribution, internals = self.inner.look(*self._received(state, where), wants)
+        extra = where.shape[1] - (self.target.space().length or 0)
+        margins = {"attention": (0, extra, 0, extra), "hidden": (0, 0, 0, extra)}
+        return distribution, {name: torch.nn.functional.pad(internals[name], margins[name]) for name in wants}
+
+    def _received(self, state: State, where: Tensor) -> tuple[State, Tensor]:
+        self.states_seen += len(where)
+        used = slice(None), slice(self.target.space().length)
+        return State(state.tokens[used], state.masked[used], state.generate[used], state.present[used]), where[used]
 
 
 def same(first: loop.Trace, second: loop.Trace, rows: slice = slice(None)) -> bool:

@@ -54,6 +54,18 @@ class Traits(Component):
     def internals(self) -> tuple[str, ...]:
         return tuple(name for name in INTERNALS if name in self.sees)
 
+    def outside_algorithm(self) -> str | None:
+        """Why this is not a planner of the paper's Algorithm 1, if it is not."""
+        for applies, deed in (
+            (self.remasks, "remasks tokens"),
+            (self.overwrites, "overwrites tokens"),
+            (self.reads == "drawn", "looks at freshly drawn tokens"),
+            (self.chooses_tokens, "chooses its own tokens"),
+        ):
+            if applies:
+                return f"planner={self.name} {deed}, which is outside Algorithm 1"
+        return None
+
     def require(self, declared: bool, what: str, trait: str) -> None:
         if not declared:
             raise PlannerFault(self.name, "traits", f"uses {what} without declaring it. Add `{trait}` to its class.")

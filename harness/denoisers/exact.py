@@ -72,20 +72,18 @@ def mutual_information(target: Target, state: State) -> Tensor:
     """[B, N, N] I(X_i; X_j | the other known positions) in nats, where i or j is masked; 0 on the diagonal."""
     rows, width = state.masked.shape
     information = torch.zeros(rows, width, width, dtype=torch.float64)
-    for position in range(width):
-        alone = (torch.arange(width) == position).expand(rows, -1)
-        others = state.masked & ~alone
-        owners = (others.any(1) & state.present[:, position]).nonzero()[:, 0]
-        if not len(owners):
-            continue
-        alone, others = alone[owners], others[owners]
-        without = state.rows(owners).hide(alone)
-        own, before = target.conditionals(without, alone), target.conditionals(without, others)
-        pairs, column = others.nonzero(as_tuple=True), torch.zeros(others.shape, dtype=torch.float64)
-        for token in range(target.id_count() or 0):
-            chance = own.log_prob(torch.full((len(owners),), token)).exp()[pairs[0]]
-            known = replace(without, tokens=without.tokens.masked_fill(alone, token), masked=others)
-            # An infinite divergence comes only from a context of probability zero, where all laws are uniform.
-            column[pairs] += chance * target.conditionals(known, others).kl(before).nan_to_num(posinf=0.0)
-        information[owners, :, position] = column
+    owners, given = (state.present & (state.masked.sum(1, keepdim=True) > state.masked)).nonzero(as_tuple=True)
+    if not len(owners):
+        return information
+    # One state for each row and each j, with j hidden.
+    alone = given[:, None] == torch.arange(width)
+    others, without = state.masked[owners] & ~alone, state.rows(owners).hide(alone)
+    own, before = target.conditionals(without, alone), target.conditionals(without, others)
+    (pairs, masked), total = others.nonzero(as_tuple=True), torch.zeros(len(before), dtype=torch.float64)
+    for token in range(target.id_count() or 0):
+        chance = own.log_prob(torch.full((len(owners),), token)).exp()[pairs]
+        known = replace(without, tokens=without.tokens.masked_fill(alone, token), masked=others)
+        # An infinite divergence comes only from a context of probability zero, where all laws are uniform.
+        total += chance * target.conditionals(known, others).kl(before).nan_to_num(posinf=0.0)
+    information[owners[pairs], masked, given[pairs]] = total
     return information.where(state.masked[..., None], information.mT)

@@ -99,16 +99,7 @@ class Sampler:
     @property
     def outside_algorithm(self) -> str | None:
         """Why this is not an instance of the paper's Algorithm 1, if it is not."""
-        planner = self.planner
-        for applies, deed in (
-            (planner.remasks, "remasks tokens"),
-            (planner.overwrites, "overwrites tokens"),
-            (planner.reads == "drawn", "looks at freshly drawn tokens"),
-            (planner.chooses_tokens, "chooses its own tokens"),
-        ):
-            if applies:
-                return f"planner={planner.name} {deed}, which is outside Algorithm 1"
-        return None
+        return self.planner.outside_algorithm()
 
     @property
     def has_likelihood(self) -> bool:

@@ -26,7 +26,7 @@ _CONTAINERS = (list, dict, set, deque)
 class Stateless:
     def __init__(self, planner: Planner) -> None:
         self.planner = planner
-        self._at_first = {name: _copied(value) for name, value in vars(planner).items()}
+        self._at_first = copied(planner)
         self._written: list[str] = []
         """The attributes in which it has put something with an entry for each row."""
 
@@ -47,12 +47,9 @@ class Stateless:
         return answer
 
     def _fresh(self, ask_copy: Callable[[Planner], Answer], rows: int) -> Answer | None:
-        fresh = copy.copy(self.planner)
-        vars(fresh).clear()
-        vars(fresh).update({name: _copied(value) for name, value in self._at_first.items()})
         try:
             with Meter(rows).running():
-                return ask_copy(fresh)
+                return ask_copy(copied(self._at_first))
         except Exception:  # It cannot answer without what it kept.
             return None
 
@@ -68,8 +65,11 @@ class Stateless:
         )
 
 
-def _copied(value: Any) -> Any:
-    return copy.copy(value) if isinstance(value, _CONTAINERS) else value
+def copied(planner: Planner) -> Planner:
+    """With containers of its own. What they hold is shared, since it may be a whole model."""
+    fresh = copy.copy(planner)
+    vars(fresh).update({name: copy.copy(each) for name, each in vars(planner).items() if isinstance(each, _CONTAINERS)})
+    return fresh
 
 
 def _items(value: Any) -> list[Any]:

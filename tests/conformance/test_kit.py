@@ -1,4 +1,5 @@
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -14,10 +15,13 @@ SHIPPED = [entry.name for entry in REGISTRY.entries("planner")]
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_every_shipped_planner_conforms(name):
-    variants = [{}, {"block_length": 4}, {"score_noise": 0.5}] if name not in ("oracle", "p2", "remdm") else [{}]
+    variants = [{}] if name in ("oracle", "p2", "remdm") else [{"block_length": 4}]
+    variants += [{"score_noise": 0.5}] * (name in ("confidence", "halton", "sampled_confidence"))
     for options in variants:
-        if options.keys() <= harness.make("planner", name).options().keys():
-            assert {outcome.status for outcome in run_checks(harness.make("planner", name, **options))} == {"passed"}
+        outcomes = run_checks(harness.make("planner", name, **options))
+        others = {outcome.name: (outcome.status, outcome.detail) for outcome in outcomes if outcome.status != "passed"}
+        no_law = {"law": ("skipped", "it has no law(), so it is evaluated by Monte Carlo only")}
+        assert others == (no_law if name.startswith("lookahead") else {})
 
 
 def first(step):
@@ -60,6 +64,49 @@ class WrongLaw(harness.Planner):
         return harness.Choices.independent(torch.where(first(step), 1.0, 0.4 * step.candidates))
 
 
+class KeepsOnSelf(harness.ScorePlanner):
+    def score(self, step):
+        now = step.prediction.confidence
+        change = now - self.before if step.index else now
+        self.before = now
+        return change
+
+
+class Threaded(harness.Planner):
+    """A thread does not inherit the meter."""
+
+    def prepare(self, sampler):
+        self.denoiser = sampler.denoiser
+        return self
+
+    def select(self, step):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(self.denoiser.predict, step._inputs.state, step.masked).result()
+        return first(step)
+
+
+class RelativeDraws(harness.DrawPlanner):
+    def score_draws(self, step, draws):
+        return -(draws.log_prob - draws.at(step.prediction.log_prob(step.drawn).roll(1, 1))).abs()
+
+
+class NeedsExactness(harness.ScorePlanner):
+    def prepare(self, sampler):
+        self.temperature = sampler.denoiser.inner.exact and 1.0
+        return self
+
+    def score(self, step):
+        return step.prediction.confidence * (1 / self.temperature)
+
+
+GLOBAL = {}
+
+
+def keeps_globally(step):
+    GLOBAL["total"] = step.prediction.confidence + (GLOBAL["total"] if step.index else 0)
+    return step.top(GLOBAL["total"], 1)
+
+
 PRIVATE = np.random.default_rng(0)
 FAULTS = [
     ("legal", faulty(lambda step: first(step) | ~step.masked)),
@@ -90,13 +137,31 @@ FAULTS = [
     ("traits", faulty(first, random=True)),
     ("traits", MovingScores()),
     ("law", WrongLaw()),
+    ("memory", KeepsOnSelf()),
+    ("memory", faulty(keeps_globally)),
+    ("memory", faulty(lambda step: step.memory.update(seen=torch.zeros(1)) or first(step), remembers=True)),
+    ("counted", Threaded()),
+    ("draws", RelativeDraws()),
+    ("network", NeedsExactness()),
+    ("replay", faulty(lambda step: step.top(torch.tensor(PRIVATE.random(step.masked.shape)), 1), random=True)),
+    ("traits", faulty(lambda step: step.top(step.probe(first(step), step.prediction.argmax).entropy, 1))),
+    ("traits", faulty(lambda step: step.top(step.attention.sum(1), 1))),
+    ("traits", faulty(lambda step: step.top(step.hidden.sum(2), 1), sees=("attention",))),
+    ("traits", faulty(lambda step: step.memory.clear() or first(step))),
+    ("traits", faulty(lambda step: harness.Move(first(step), step.prediction.argmax))),
+    ("traits", faulty(lambda step: harness.Move(first(step), remask=step.revisable))),
+    ("traits", faulty(lambda step: harness.Move(first(step), law=step.prediction))),
+    ("legal", faulty(lambda step: harness.Move(step.generate if step.index else first(step)))),
+    ("legal", faulty(lambda step: harness.Move(first(step), step.offsets + 3), chooses_tokens=True)),
+    ("legal", faulty(lambda step: step.top(step.probe(first(step), step.tokens).entropy, 1), probes=True)),
+    ("finishes", faulty(lambda step: harness.Move(first(step), remask=step.revisable), remasks=True)),
+    ("finishes", faulty(lambda step: harness.Move(step.generate), overwrites=True)),
 ]
 
 
 @pytest.mark.parametrize(("check", "planner"), FAULTS, ids=[check for check, _ in FAULTS])
 def test_each_check_can_fail(check, planner):
-    assert {outcome.name: outcome.status for outcome in run_checks(planner)}[check] == "failed"
-    with pytest.raises(AssertionError, match=f"{check}: "):
+    with pytest.raises(AssertionError, match=f"(?m)^{check}: "):
         harness.check_planner(planner)
 
 

@@ -134,3 +134,12 @@ def test_limits_follow_the_curve_unless_its_cut_points_were_moved():
     assert harness.evaluate(steps=200, schedule="cosine", **config).details["asymptotic"][
         "theorem_15"
     ] == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "steps", "sizes"),
+    [("llada", 6, [3, 3, 3, 3, 2, 2]), ("dream", 4, [3, 4, 4, 5]), ("dream", 16, [1] * 14 + [2])],
+)
+def test_the_published_loops_sizes(schedule, steps, sizes):
+    result = harness.evaluate({"name": "markov", "length": 16}, schedule=schedule, steps=steps, estimator="profile")
+    assert result.sizes == sizes
