@@ -96,7 +96,7 @@ def run_evaluation(
         result = run.estimator.estimate(problem)
         if not isinstance(result, Result):
             raise HarnessError(f"estimator={run.estimator.name} must return a harness.Result.")
-        if not (fitted or result.profile_info):
+        if not (fitted or result.profile_info or problem.sampler.schedule.details()):
             _say_unused([f"profile.{key}" for key in run.profile.changed_options()], "this run needs no profile")
         result.method = result.method or f"estimator={run.estimator.name}"
         if setup_calls := problem.sampler.setup_calls:

@@ -25,6 +25,7 @@ from harness.denoisers.exact import ExactDenoiser
 from harness.estimators.contract import Estimator, Problem
 from harness.estimators.match_steps import match_steps
 from harness.profiling.estimate import ProfileOptions
+from harness.profiling.fitting import fit_schedule
 from harness.profiling.source import find_profile
 from harness.provenance import source_digest, versions
 from harness.results.profile import Profile
@@ -145,7 +146,7 @@ class Run:
         own_sizes = self.planner.own_sizes()
         schedule = self.schedule if own_sizes is None else ExplicitSchedule(sizes=own_sizes)
         if bare.sampler.pacing is not None:
-            schedule = schedule.fit(fitting_profile)
+            schedule = fit_schedule(schedule, bare, self.profile, fitting_profile, cache_folder)
         used = schedule.fitted_on().union(*(profile.fitted_on for profile in fitted))
         request = replace(
             bare.request,
@@ -155,7 +156,7 @@ class Run:
         problem = replace(bare, sampler=replace(bare.sampler, schedule=schedule).prepared(), request=request)
         problem = _with_block_grid(problem)
         if self.settings.match_steps:
-            problem = match_steps(problem)
+            problem = match_steps(problem, self.estimator)
         problem = replace(problem, estimate_profile=self._scoring_profile(problem, cache_folder))
         self._check_pace(problem)
         return problem, fitted[0] if fitted else None

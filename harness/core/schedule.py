@@ -20,7 +20,7 @@ class Schedule(Component):
         """Positive sizes (s_k) that sum to `length`; `steps` of them, and 1 <= steps <= length."""
         raise NotImplementedError
 
-    def block_sizes(self, length: int, steps: int, block_length: int) -> list[int] | None:
+    def block_sizes(self, blocks: list[int], steps: int) -> list[int] | None:
         """The sizes of a whole row, if the schedule shares the steps among blocks itself."""
         return None
 

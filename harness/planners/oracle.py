@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from harness.common.errors import HarnessError, Unavailable
+from harness.core.cost import Meter
 from harness.core.lattice import Lattice, digits
 from harness.core.planner import Planner, Setting
 from harness.core.registry import register
@@ -108,7 +109,8 @@ def _state_costs(sampler: Setting, lattice: Lattice) -> tuple[np.ndarray, np.nda
         codes = codes[(probability[codes] > 0) & state.masked.any(1)]
         if len(codes):
             state = lattice.decode(codes)
-            true = target.conditionals(state, state.masked)
+            with Meter(len(codes)).running():  # pi's own conditionals are no call to the model.
+                true = target.conditionals(state, state.masked)
             cross_entropy = true.entropy() + true.kl(sampler.predict(state, state.masked).under(sampler.tokens))
             rows, positions = state.masked.nonzero(as_tuple=True)
             costs[codes[rows], positions] = probability[codes[rows]] * cross_entropy

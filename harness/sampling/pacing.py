@@ -68,11 +68,10 @@ class Pacing:
 
     def _find_sizes(self, shape: Shape) -> list[int]:
         length, schedule = length_of(shape), self.schedule
-        steps, whole = min(self.steps, length), None
-        if schedule.sets_steps():
+        steps, cut = min(self.steps, length), self._cut(shape)
+        whole = schedule.block_sizes(cut, steps) if len(cut) > 1 else None
+        if whole is None and schedule.sets_steps():
             whole = schedule.step_sizes(length, steps)
-        elif self.block_length and isinstance(shape, int) and len(self._blocks(shape)) > 1:
-            whole = schedule.block_sizes(length, steps, self.block_length)
         if whole is None:
             blocks = self._blocks(shape)
             return [size for block in blocks for size in self._checked_sizes(schedule.step_sizes(*block), *block)]

@@ -36,7 +36,7 @@ class Stateless:
         try:
             answer = ask()
         except Exception as error:
-            if suspects and not isinstance(error, HarnessError) and self._fresh(ask_copy, rows) is not None:
+            if suspects and not isinstance(error, HarnessError) and repr(self._fresh(ask_copy, rows)) != repr(error):
                 raise self._fault(suspects) from None
             raise
         for name, mark in self._marks().items():
@@ -46,12 +46,12 @@ class Stateless:
             raise self._fault(suspects)
         return answer
 
-    def _fresh(self, ask_copy: Callable[[Planner], Answer], rows: int) -> Answer | None:
+    def _fresh(self, ask_copy: Callable[[Planner], Answer], rows: int) -> Answer | Exception:
         try:
             with Meter(rows).running():
                 return ask_copy(copied(self._at_first))
-        except Exception:  # It cannot answer without what it kept.
-            return None
+        except Exception as error:  # It may be unable to answer without what it kept.
+            return error
 
     def _marks(self) -> dict[str, Any]:
         return {name: _mark(value) for name, value in vars(self.planner).items()}

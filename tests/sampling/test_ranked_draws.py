@@ -35,7 +35,8 @@ def keeps_best_draws(weights, sizes, power=1.0, score=lambda position, token, ch
 
 def assert_unbiased(sampler, law, copies=150):
     estimates = replay(sampler, SEQUENCES.repeat(copies, 1)).log_probs.sum(1).exp().reshape(copies, -1).numpy()
-    assert np.abs(estimates.mean(0) - law.ravel()).sum() < 0.03
+    # An unbiased estimate is off by 0.8 standard errors on average.
+    assert np.abs(estimates.mean(0) - law.ravel()).sum() < 1.5 * estimates.std(0).sum() / copies**0.5 + 1e-12
     assert estimates.sum(1).mean() == pytest.approx(1, abs=4 * estimates.sum(1).std() / copies**0.5 + 1e-9)
 
 

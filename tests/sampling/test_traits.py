@@ -182,12 +182,13 @@ def test_a_reshaped_law_shows_as_learning_error():
 
 
 def test_shaped_scores_rank_by_the_law_that_is_drawn_from():
-    shaped = harness.evaluate(
-        table(TABLE), planner="entropy", steps=2, tokens={"temperature": 0.3, "shape_scores": True}
+    config = {"target": table(TABLE), "planner": "entropy", "steps": 4}
+    shaped, plain = (
+        harness.evaluate(tokens={"temperature": 0.1, "shape_scores": on}, **config) for on in (True, False)
     )
-    expected = brute.evaluate(TABLE, brute.by_score(lambda _, law: -brute.entropy(law), [2, 2]), temperature=0.3)
-    plain = harness.evaluate(table(TABLE), planner="entropy", steps=2, tokens={"temperature": 0.3})
-    assert shaped["kl"].value == pytest.approx(expected["kl"]) != pytest.approx(plain["kl"].value)
+    expected = brute.evaluate(TABLE, brute.by_score(lambda _, law: -brute.entropy(law), [1] * 4), temperature=0.1)
+    assert shaped["kl"].value == pytest.approx(expected["kl"])
+    assert abs(shaped["kl"].value - plain["kl"].value) > 1e-3
 
 
 class BlockCausal(ExactDenoiser):
