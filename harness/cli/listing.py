@@ -10,7 +10,7 @@ from rich.text import Text
 from harness import catalog
 from harness.common.errors import HarnessError, suggest
 from harness.core.component import Options, plain, type_hints, type_name
-from harness.core.registry import GROUPS, REGISTRY, Entry
+from harness.core.registry import GROUPS, KINDS, REGISTRY, Entry
 from harness.sweeps import overrides
 from harness.sweeps.console import console
 from harness.sweeps.keys import ALL_SECTIONS, TOP_LEVEL, defaults
@@ -18,27 +18,31 @@ from harness.sweeps.keys import ALL_SECTIONS, TOP_LEVEL, defaults
 
 def show(arguments: list[str]) -> None:
     """Everything in brief; one group, component or section with help for each option."""
-    overrides.share_plugin_folders(overrides.parse([each for each in arguments if each.startswith("plugins=")]))
+    named = overrides.parse(overrides.clean([each for each in arguments if each.startswith("plugins=")]))
+    overrides.share_plugin_folders(overrides.named_plugin_folders(named))
     catalog.load_plugins()
     words = [each.rpartition("=")[2] for each in arguments if not each.startswith("plugins=")]
-    entries = [entry for group in GROUPS for entry in REGISTRY.entries(group)]
+    entries = [entry for group in KINDS for entry in REGISTRY.entries(group)]
     if not words:
         _overview()
     for word in words:
-        named = [entry for entry in entries if word in (entry.name, entry.cls.group, f"{entry.cls.group}s")]
-        for entry in named:
+        matches = [entry for entry in entries if word in (entry.name, entry.cls.group, f"{entry.cls.group}s")]
+        for entry in matches:
             _details(f"{entry.cls.group}={entry.name}", entry.summary, entry.cls, entry.defaults())
         kinds = TOP_LEVEL if word == "keys" else [ALL_SECTIONS[word]] if word in ALL_SECTIONS else []
         for kind in kinds:
             _details(f"{kind.group or 'top-level'} keys", "", kind, defaults(kind))
-        if not named and not kinds:
-            known = {*GROUPS, *ALL_SECTIONS, "keys", *(entry.name for entry in entries)}
+        if not matches and not kinds:
+            known = {*KINDS, *ALL_SECTIONS, "keys", *(entry.name for entry in entries)}
             raise HarnessError(f"Nothing is called '{word}'. {suggest(word, known)}")
 
 
 def _overview() -> None:
-    for group in GROUPS:
-        _table(f"{group}=", [(entry.name, _brief(entry)) for entry in REGISTRY.entries(group)])
+    for group in KINDS:
+        _table(
+            f"{group}=" if group in GROUPS else f"estimator.{group}s=[...]",
+            [(entry.name, _brief(entry)) for entry in REGISTRY.entries(group)],
+        )
     experiments = sorted(catalog.conf_folder().glob("experiment/*.yaml"))
     _table(
         "experiment=",

@@ -7,42 +7,9 @@ import sys
 from importlib import import_module
 from types import FrameType
 
+from harness.cli.usage import RUN_COMMANDS, TOOLS, USAGE
 from harness.common.errors import HarnessError, suggest
-from harness.sweeps.commands import NAMES
 from harness.sweeps.console import EXIT_FAILED, EXIT_INTERRUPTED, print_error, send_logs_to_stderr, wants_tracebacks
-
-USAGE = """\
-mdm-harness: how wrong are a masked diffusion sampler's samples, why, and what would do better?
-
-  mdm-harness [OVERRIDES]           evaluate one sampler, and log it to MLflow
-  mdm-harness -m OVERRIDES          a sweep, ending in a ranking and a report
-  mdm-harness profile [OVERRIDES]   the information profile, and the best schedule for `steps`
-  mdm-harness sample [OVERRIDES]    write sequences, with the order in which they were revealed
-  mdm-harness train [OVERRIDES]     fit a small masked diffusion model, then evaluate it
-  mdm-harness reproduce             check the paper's results numerically
-  mdm-harness list [GROUP | NAME]   components and keys, with their options
-  mdm-harness new-planner NAME      write plugins/NAME.py
-  mdm-harness check planner=NAME    test a planner against its contract
-  mdm-harness ui [port=N]           open the MLflow UI on the store
-  mdm-harness report [sweep=ID|all] [out=FOLDER] [formats=html,csv,md,tex,png,pdf]
-  mdm-harness upload FOLDER...      log results that were made while the store was down
-
-Examples:
-  mdm-harness target=markov target.length=64 planner=confidence steps=8
-  mdm-harness -m planner=random,confidence,left_to_right steps=4,8,16
-  mdm-harness target=antiberty target.data=chains.fasta planner=confidence steps=8 samples=16
-  mdm-harness experiment=leaderboard
-
-Overrides are Hydra's, and so are the flags: --cfg job shows the config, and --hydra-help the rest.
-"""
-RUN_COMMANDS = (*NAMES, "check")
-_TOOLS = {
-    "list": ("listing", "show"),
-    "new-planner": ("scaffold", "new_planner"),
-    "ui": ("stored", "ui"),
-    "report": ("stored", "report"),
-    "upload": ("stored", "upload"),
-}
 
 
 def main() -> None:
@@ -74,9 +41,11 @@ def dispatch(arguments: list[str]) -> int:
         print(import_module("importlib.metadata").version("mdm-harness"))
         return 0
     try:
+        if {"-sc", "--shell-completion"} & set(arguments) and any(each.startswith("query=") for each in arguments):
+            return int(import_module("harness.cli.completion").answer())
         command, rest = _split(arguments)
-        if command in _TOOLS:
-            module, function = _TOOLS[command]
+        if command in TOOLS:
+            module, function = TOOLS[command]
             return int(getattr(import_module(f"harness.cli.{module}"), function)(rest) or 0)
         return int(import_module("harness.cli.launch").launch(command, rest))
     except BrokenPipeError:
@@ -94,9 +63,9 @@ def _split(arguments: list[str]) -> tuple[str | None, list[str]]:
     word = arguments[place] if place < len(arguments) else "-"
     if word.startswith(("-", "~")) or "=" in word:
         return None, arguments
-    if word not in (*RUN_COMMANDS, *_TOOLS):
+    if word not in (*RUN_COMMANDS, *TOOLS):
         raise HarnessError(
-            f"Unknown command '{word}'. {suggest(word, (*RUN_COMMANDS, *_TOOLS))} Overrides have the form key=value."
+            f"Unknown command '{word}'. {suggest(word, (*RUN_COMMANDS, *TOOLS))} Overrides have the form key=value."
         )
     return word, arguments[:place] + arguments[place + 1 :]
 

@@ -97,6 +97,14 @@ class Result:
         write_atomically(folder / RESULT_FILE, text + "\n")
         return folder / RESULT_FILE
 
+    @staticmethod
+    def is_one(file: Path) -> bool:
+        """Whether the file is a result of ours, of any format, and not someone else's result.json."""
+        try:
+            return {"format", "metrics", "unavailable", "bounds"} <= json.loads(file.read_bytes()).keys()
+        except (OSError, ValueError, AttributeError):
+            return False
+
     @classmethod
     def load(cls, path: str | Path) -> "Result":
         """Read a result.json, or the one in a folder."""

@@ -1,6 +1,9 @@
 """What Hydra runs for one config: compute, write to the output folder, print, log."""
 
+import math
+import shlex
 import time
+from contextlib import chdir, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,10 +11,11 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from harness import catalog
 from harness.common.errors import describe
 from harness.common.files import digest
+from harness.compare.objective import objective
 from harness.results.journal import ShardFinished
+from harness.results.result import RESULT_FILE, Result
 from harness.sweeps.console import (
     EXIT_FAILED,
     EXIT_NOT_LOGGED,
@@ -20,12 +24,15 @@ from harness.sweeps.console import (
     send_logs_to_stderr,
     wants_tracebacks,
 )
-from harness.sweeps.keys import split_config
-from harness.sweeps.perform import perform
-from harness.sweeps.receipt import SHARD_SAVED, Receipt
-from harness.sweeps.task import Task
+from harness.sweeps.ledger import Ledger
+from harness.sweeps.options import JobOptions
+from harness.sweeps.perform import perform, task_of
+from harness.sweeps.receipt import CONFIG_FILE, SHARD_SAVED, Receipt
 from harness.sweeps.tracker import Tracker
-from harness.tracking.address import Address, scrub
+from harness.sweeps.user_config import as_yaml
+from harness.tracking.address import Address, hide_credentials, scrub
+
+_OF_THIS_LAUNCH = ("resume", "shard", "shards")
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,9 @@ class SweepContext:
     parent: str
     """The parent run's id; empty if the store is down."""
     varied: tuple[str, ...]
+    ledger: Ledger
+    directions: tuple[str, ...] = ("minimize",)
+    """An optimising sweeper's. A second one is for the cost."""
     skip: frozenset[int] = frozenset()
     only: int | None = None
 
@@ -44,24 +54,35 @@ class SweepContext:
 class Job:
     address: Address
     home: Path
-    """The folder that the command was given in."""
+    """The folder that the command was given in. Relative paths start there, whatever `hydra.job.chdir` says."""
     sweep: SweepContext | None = None
     exit_code: int = field(default=0, init=False)
 
-    def __call__(self, config: DictConfig) -> float | None:
-        """Returns the ranking metric, for sweepers that optimise. A failure is recorded, never raised."""
+    def __call__(self, config: DictConfig) -> float | list[float] | None:
+        """Returns what an optimising sweeper ranks by. A failure is recorded, never raised, and is the worst value."""
         hydra, sweep = HydraConfig.get(), self.sweep
         number = int(hydra.job.num) if sweep else 0
         if sweep and (number in sweep.skip or sweep.only not in (None, number)):
             return None
         send_logs_to_stderr()
         folder, started = Path(hydra.runtime.output_dir), time.monotonic()
-        receipt = self._receipt(list(hydra.overrides.task), number)
-        tracker = Tracker(receipt, folder, offline=bool(sweep and not sweep.parent))
-        tracker.outputs.save()
-        objective = None
+        with chdir(self.home):
+            receipt = self._receipt(list(hydra.overrides.task), number)
+            tracker = Tracker(receipt, folder, offline=bool(sweep and not sweep.parent))
+            tracker.outputs.save()
+            if sweep:
+                sweep.ledger.enter(tracker.outputs)
+            values = self._attempt(config, tracker)
+        self._conclude(receipt, folder, time.monotonic() - started)
+        return values
+
+    def _attempt(self, config: DictConfig, tracker: Tracker) -> float | list[float]:
+        receipt = tracker.receipt
         try:
-            objective = self._work(config, tracker)
+            keys = _keys(config)
+            task = task_of(keys, tracker, alone=self.sweep is None)
+            tracker.outputs.beside_result[CONFIG_FILE] = _repeatable(keys)
+            return self._values(perform(task), task.options)
         except ShardFinished as saved:
             receipt.status, receipt.cause, receipt.logged = SHARD_SAVED, str(saved), True
         except KeyboardInterrupt:
@@ -71,29 +92,29 @@ class Job:
             raise
         except (Exception, SystemExit) as error:
             receipt.status, receipt.cause = "FAILED", scrub(describe(error))
-            if not sweep:
+            if not self.sweep:
                 print_error(error)
             # Input that was refused outright leaves no run behind, except in a sweep, whose report lists it.
-            if sweep or receipt.run_id:
+            if self.sweep or receipt.run_id:
+                if not (tracker.folder / RESULT_FILE).exists():  # Or else the config beside it would be wrong.
+                    with suppress(OSError):
+                        tracker.outputs.flush()
                 tracker.close()
-            if wants_tracebacks() and not sweep:
+            if wants_tracebacks() and not self.sweep:
                 raise
         finally:
             tracker.outputs.save()
-        self._conclude(receipt, folder, time.monotonic() - started)
-        return objective
+        return self._values(None, JobOptions())
 
-    def _work(self, config: DictConfig, tracker: Tracker) -> float | None:
-        keys: Any = OmegaConf.to_container(config, resolve=True)
-        options, own, run_keys = split_config(keys)
-        # A worker process starts with an empty registry.
-        catalog.load_plugins(*(self.home / folder for folder in options.plugin_folders()), home=self.home)
-        tracker.outputs.check()
-        tracker.outputs.write("config.yaml", OmegaConf.to_yaml(keys))
-        task = Task(options, own, run_keys, self.home / Path(options.cache).expanduser(), tracker, self.sweep is None)
-        result = perform(task)
-        names = ("kl_joint", "nll", "kl", "e_fact")
-        return result and next((result.metrics[name].value for name in names if name in result.metrics), float("nan"))
+    def _values(self, result: Result | None, options: JobOptions) -> float | list[float]:
+        directions = self.sweep.directions if self.sweep else ("minimize",)
+        found = objective(result, options.rank_by) if result and self.sweep else None
+        if directions[0] == "minimize":
+            value = found.loss if found else math.inf
+        else:
+            value = found.value if found and not math.isnan(found.value) else -math.inf
+        cost = result and (result.metrics | result.timing).get(options.cost)
+        return value if len(directions) == 1 else [value, cost.value if cost else math.inf]
 
     def _receipt(self, overrides: list[str], number: int) -> Receipt:
         if self.sweep is None:
@@ -116,5 +137,17 @@ class Job:
         elif receipt.status == "FAILED":
             self.exit_code = EXIT_FAILED
         elif not receipt.logged:
-            say(f"Not logged. When the store is back, run: mdm-harness upload {folder}", error=True)
+            say(f"Not logged. When the store is back, run: mdm-harness upload {shlex.quote(str(folder))}", error=True)
             self.exit_code = EXIT_NOT_LOGGED
+
+
+def _keys(config: DictConfig) -> dict[str, Any]:
+    keys: Any = OmegaConf.to_container(config, resolve=True)
+    return keys
+
+
+def _repeatable(keys: dict[str, Any]) -> str:
+    kept = {key: value for key, value in keys.items() if key not in _OF_THIS_LAUNCH}
+    if uri := kept["tracking"].get("uri"):  # An interpolation may have brought credentials in.
+        kept["tracking"] = kept["tracking"] | {"uri": hide_credentials(str(uri))}
+    return as_yaml(kept)

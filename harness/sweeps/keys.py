@@ -9,7 +9,7 @@ from omegaconf import MISSING, OmegaConf
 from harness import catalog
 from harness.common.errors import HarnessError
 from harness.core.component import Options, default_of, is_plain, plain
-from harness.core.registry import GROUPS, REGISTRY
+from harness.core.registry import GROUPS, REGISTRY, Entry
 from harness.run import SECTIONS, Settings
 from harness.sweeps.commands import NAMES, command
 from harness.sweeps.options import JobOptions
@@ -26,6 +26,10 @@ def defaults(kind: type[Options]) -> dict[str, Any]:
     return {field.name: default_of(field) for field in dataclasses.fields(kind)}
 
 
+def top_level_names() -> list[str]:
+    return [*GROUPS, "experiment", *ALL_SECTIONS, *(name for kind in TOP_LEVEL for name in defaults(kind))]
+
+
 def register_with_hydra() -> None:
     """Each component becomes a choice in its config group, so a plugin needs no YAML."""
     catalog.load_plugins()
@@ -37,12 +41,13 @@ def register_with_hydra() -> None:
     for group in GROUPS:
         store.repo.pop(group, None)
         for entry in REGISTRY.entries(group):
-            store.store(
-                entry.name,
-                {"name": entry.name} | {name: _node(value) for name, value in entry.defaults().items()},
-                group,
-            )
+            register_component(entry)
     OmegaConf.register_new_resolver("quotient", lambda whole, part: max(1, whole // part), replace=True)
+
+
+def register_component(entry: Entry, options: dict[str, Any] | None = None) -> None:
+    node = {"name": entry.name} | {name: _node(value) for name, value in entry.defaults().items()}
+    ConfigStore.instance().store(entry.name, node | (options or {}), entry.cls.group)
 
 
 def _node(default: Any) -> Any:

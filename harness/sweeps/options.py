@@ -3,6 +3,7 @@
 from typing import Literal
 
 from harness.common.errors import HarnessError, suggest
+from harness.compare.criterion import Criterion
 from harness.core.component import Options, option
 from harness.sweeps.commands import NAMES
 
@@ -17,6 +18,9 @@ class ViewOptions(Options):
     )
     cost: Literal["calls", "rounds", "seconds", "tokens_processed"] = option("calls", "what samplers are compared at")
     verbose: bool = option(False, "also print why a metric or a bound is missing")
+
+    def criterion(self) -> Criterion:
+        return Criterion(self.rank_by, self.cost)
 
 
 class JobOptions(ViewOptions):

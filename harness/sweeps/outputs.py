@@ -1,6 +1,5 @@
 """An output folder, which may also hold the user's own files. Those are never overwritten or logged."""
 
-from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from harness.common.errors import HarnessError
@@ -16,6 +15,8 @@ class Outputs:
 
     def __init__(self, folder: Path, receipt: Receipt, receipt_name: str = JOB_FILE) -> None:
         self.folder, self.receipt = folder, receipt
+        self.beside_result: dict[str, str] = {}
+        """Files that wait for the result, so that refused input leaves an earlier run's folder as it was."""
         self.receipt_file = folder / receipt_name
         while self.receipt_file.exists() and not (earlier := Receipt.found(self.receipt_file)):
             self.receipt_file = self.receipt_file.with_name(ASIDE + self.receipt_file.name)
@@ -25,10 +26,8 @@ class Outputs:
     def check(self) -> None:
         """Scripts read result.json by its name, so it cannot be written aside as the other files are."""
         result, arrays = self.folder / RESULT_FILE, self.folder / PER_SAMPLE_FILE
-        if result.exists():
-            with suppress(HarnessError, OSError):
-                Result.load(result)
-                return
+        if Result.is_one(result):
+            return
         for file in (result, arrays):
             if file.exists() and not self._is_ours(file.name):
                 raise HarnessError(f"{file} is not one of our results, and is kept. Choose another output folder.")
@@ -54,6 +53,11 @@ class Outputs:
             if (self.folder / name).exists():
                 self.receipt.files[name], self.receipt.owned[name] = name, _BEING_WRITTEN
         self.save()
+        self.flush()
+
+    def flush(self) -> None:
+        while self.beside_result:
+            self.write(*self.beside_result.popitem())
 
     def written(self) -> dict[str, Path]:
         """This run's files, by the names that they are logged under."""

@@ -2,26 +2,36 @@
 
 import os
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
 
 from harness import catalog
 from harness.common.errors import HarnessError, missing_extra, suggest
 from harness.core.registry import GROUPS, REGISTRY
 from harness.run import DEFAULTS
-from harness.sweeps.keys import ALL_SECTIONS, TOP_LEVEL, defaults
+from harness.sweeps.keys import ALL_SECTIONS, defaults, top_level_names
 from harness.tracking.address import hide_credentials
+
+_ITEM = re.compile(r"""'[^']*'(?=,|$)|"[^"]*"(?=,|$)|(?:\$\{[^}]*\}|\([^()]*\)|[^,])+""")
 
 
 def quoted(key: str, value: str) -> str:
+    return f"{key}={_in_quotes(value)}"
+
+
+def _in_quotes(value: str) -> str:
     escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), value, count=0)
-    return f"{key}='{escaped}'"
+    return f"'{escaped}'"
 
 
-def clean(overrides: list[str]) -> list[str]:
+def clean(overrides: list[str], sweep: bool = False) -> list[str]:
     """Take credentials out before Hydra writes them to disk, and quote values that its grammar cannot read."""
     cleaned = []
     for override in overrides:
@@ -31,27 +41,38 @@ def clean(overrides: list[str]) -> list[str]:
         if key.lstrip("+") == "tracking.uri" and "://" in value:
             override = quoted(key, hide_credentials(value.strip("'\"")))
         elif not _parses(override):
-            override = quoted(key, value)
+            override = f"{key}={_readable(value, sweep)}"
         cleaned.append(override)
     return cleaned
+
+
+def _readable(value: str, sweep: bool) -> str:
+    """Commas part the items of a list or a sweep, as in ASCII; but not in prose, or in the name of a file."""
+    is_list = value.startswith("[") and value.endswith("]") and not set("[]") & set(value[1:-1])
+    items = _ITEM.findall(value[1:-1] if is_list else value)
+    is_text = os.path.exists(os.path.expanduser(value)) or not (is_list or (sweep and ", " not in value))
+    if is_text or (not is_list and set("[]{}") & set(re.sub(r"\$\{[^}]*\}", "", value))):
+        return _in_quotes(value)
+    joined = ",".join(item if _parses(f"key={item}") else _in_quotes(item.strip()) for item in items)
+    return f"[{joined}]" if is_list else joined
 
 
 def parse(overrides: list[str]) -> list[Override]:
     return OverridesParser.create().parse_overrides(overrides)
 
 
-def share_plugin_folders(overrides: list[Override]) -> None:
-    """Put the folders of `plugins=` where this process and its jobs will look."""
-    for override in overrides:
-        if override.key_or_group == "plugins" and not override.is_sweep_override():
-            value = override.value()
-            folders = [
-                str(Path(str(getattr(each, "text", each))).expanduser().resolve())
-                for each in (value if isinstance(value, list) else [value])
-            ]
-            os.environ[catalog.FOLDERS_VARIABLE] = os.pathsep.join(
-                filter(None, [os.environ.get(catalog.FOLDERS_VARIABLE), *folders])
-            )
+def named_plugin_folders(overrides: list[Override]) -> list[str]:
+    values = [each.value() for each in overrides if each.key_or_group == "plugins" and not each.is_sweep_override()]
+    items = [item for value in values for item in (value if isinstance(value, list) else [value])]
+    return [str(getattr(item, "text", item)) for item in items]
+
+
+def share_plugin_folders(folders: list[str]) -> None:
+    """Put them where this process and its jobs will look."""
+    if folders:
+        whole = [str(Path(folder).expanduser().resolve()) for folder in folders]
+        earlier = os.environ.get(catalog.FOLDERS_VARIABLE)
+        os.environ[catalog.FOLDERS_VARIABLE] = os.pathsep.join(filter(None, [earlier, *whole]))
 
 
 def chosen_names(overrides: list[Override], group: str) -> list[str]:
@@ -64,18 +85,33 @@ def chosen_names(overrides: list[Override], group: str) -> list[str]:
     return []
 
 
-def check_names(overrides: list[Override]) -> None:
+def check_names(overrides: list[Override], choices: Callable[[str], list[str]]) -> None:
+    """A name may also be that of the user's own file in the group's folder."""
     for group in GROUPS:
+        theirs = set(choices(group)) - {entry.name for entry in REGISTRY.entries(group)}
         for name in chosen_names(overrides, group):
-            catalog.entry(group, name)
+            if name not in theirs:
+                catalog.entry(group, name)
 
 
-def explain(error: Exception, overrides: list[Override]) -> HarnessError:
+@contextmanager
+def explained(overrides: list[Override]) -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise _explain(error, overrides) from None
+
+
+def _explain(error: Exception, overrides: list[Override]) -> HarnessError:
+    if isinstance(error, yaml.YAMLError):
+        return HarnessError(f"A config file is not valid YAML: {' '.join(str(error).split())}")
     message = str(error)
     if found := re.search(r"Could not override '([^']+)'", message):
         return HarnessError(_unknown_key(found[1], overrides))
     if re.search(r"Could not (find|load) 'hydra/launcher/submitit", message):
         return missing_extra("The submitit launcher", "cluster")
+    if re.search(r"Could not (find|load) 'hydra/sweeper/optuna", message):
+        return HarnessError("The Optuna sweeper is not installed: pip install hydra-optuna-sweeper")
     if found := re.search(r"Could not find '([^']+)/([^'/]+)'", message):
         return HarnessError(
             f"Unknown {found[1]} '{found[2]}'. {suggest(found[2], getattr(error, 'options', None) or [])}"
@@ -86,7 +122,7 @@ def explain(error: Exception, overrides: list[Override]) -> HarnessError:
             f"write a list as [1,2], or quote text as key=\"'a,b'\"."
         )
     cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ and str(error.__cause__) else ""
-    return HarnessError(f"{message.splitlines()[0]}{cause}")
+    return HarnessError(f"{(message.splitlines() or ['The config cannot be composed'])[0]}{cause}")
 
 
 def _unknown_key(key: str, overrides: list[Override]) -> str:
@@ -95,14 +131,14 @@ def _unknown_key(key: str, overrides: list[Override]) -> str:
         return f"Unknown option {key}. {suggest(name, defaults(ALL_SECTIONS[group]))}"
     if group in GROUPS and name:
         entries = {entry.name: entry.defaults() for entry in REGISTRY.entries(group)}
-        chosen = chosen_names(overrides, group) or [DEFAULTS[group]]
+        chosen = [each for each in chosen_names(overrides, group) if each in entries] or [DEFAULTS[group]]
         lacking = next((each for each in chosen if name not in entries[each]), chosen[0])
         owners = ", ".join(each for each, options in entries.items() if name in options)
         hint = f"It is an option of {group}={owners}." if owners else suggest(name, entries[lacking])
         if hasattr(REGISTRY.get(group, lacking).cls, name):
             hint = "An attribute is an option only if it has a type annotation."
         return f"Unknown option {key} for {group}={lacking}. {hint}"
-    known = [*GROUPS, "experiment", *ALL_SECTIONS, *(name for kind in TOP_LEVEL for name in defaults(kind))]
+    known = top_level_names()
     groups = {each for each in GROUPS for entry in REGISTRY.entries(each) if key in entry.defaults()}
     hint = (
         f"Did you mean {' or '.join(f'{each}.{key}' for each in sorted(groups))}?" if groups else suggest(group, known)

@@ -11,11 +11,12 @@ from harness.tracking.address import Address
 
 FORMAT = 2
 JOB_FILE, SWEEP_FILE = "job.json", "sweep.json"
+CONFIG_FILE = "config.yaml"
 SHARD_SAVED = "SHARD_SAVED"
 ASIDE = "mdm-harness."
 """Goes before the name of a file of ours, if the user has one of that name."""
 _FILES_OF_FORMAT_1 = (
-    RESULT_FILE, PER_SAMPLE_FILE, "config.yaml", "schedule.json", "samples.txt", "samples.jsonl", "reproduce.json",
+    RESULT_FILE, PER_SAMPLE_FILE, CONFIG_FILE, "schedule.json", "samples.txt", "samples.jsonl", "reproduce.json",
     "model.safetensors", "vocab.json", "figures/overview.png",
 )  # fmt: skip
 _REPORT_OF_FORMAT_1 = (
@@ -45,6 +46,8 @@ class Receipt:
     """The digest of each file that this run or an earlier one wrote in the folder."""
     folder: str = ""
     """Where the receipt was written, so that a store that has moved along with it can be found."""
+    jobs: list[str] = field(default_factory=list)
+    """The folders of a sweep's jobs, from its own."""
     view: dict[str, str | None] = field(default_factory=dict)
     """A sweep's `rank_by` and `cost`."""
 

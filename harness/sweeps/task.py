@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from harness import catalog
+from harness.common.errors import describe
 from harness.common.files import digest
+from harness.common.progress import LOG
 from harness.core.component import Options
 from harness.report.run_figures import run_figures
 from harness.results.result import Result
@@ -55,12 +57,15 @@ class Task:
         """Write the result first, then what goes with it."""
         result.config["tracking"] = asdict(self.tracker.receipt.address)
         self.tracker.outputs.save_result(result)
-        if result.examples:
-            self.write("samples.txt", as_lines([example["text"] for example in result.examples]))
-        for file in catalog.plugin_files(run.components.values() if run else ()):
-            self.write(f"plugins/{file.name}", file.read_bytes())
-        for name, content in run_figures(result).items():
-            self.write(f"figures/{name}", content)
+        try:
+            if result.examples:
+                self.write("samples.txt", as_lines([example["text"] for example in result.examples]))
+            for file in catalog.plugin_files(run.components.values() if run else ()):
+                self.write(f"plugins/{file.name}", file.read_bytes())
+            for name, content in run_figures(result).items():
+                self.write(f"figures/{name}", content)
+        except Exception as error:  # Matplotlib fails in many types, and none of them should cost the result.
+            LOG.warning("The result is kept, but its figure or samples could not be written: %s", describe(error))
         return result
 
 
@@ -75,6 +80,8 @@ class Command:
     logged: bool = True
     ranked: bool = True
     """Whether a sweep of it ends in a ranking and a report."""
+    prints: bool = True
+    """False if it prints its own account of the result."""
     name: Callable[[Task], str] | None = None
     """The run's name in MLflow, if that of its sampler will not do."""
 

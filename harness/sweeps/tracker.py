@@ -10,9 +10,10 @@ from harness.sweeps.console import say
 from harness.sweeps.outputs import Outputs
 from harness.sweeps.receipt import JOB_FILE, SWEEP_FILE, Receipt
 from harness.tracking.address import TrackingError
-from harness.tracking.entries import IDENTITY, log_result
+from harness.tracking.entries import IDENTITY, log_result, log_samples
+from harness.tracking.names import short_name
 from harness.tracking.store import PARENT, PROCESS, ROLE, Point, Store, connect, this_process
-from harness.tracking.sweeps import JOB, fetch_result, latest_by
+from harness.tracking.sweeps import ATTEMPT, JOB, NAME, NUMBER, fetch_result, latest_by
 
 
 class Tracker:
@@ -33,11 +34,11 @@ class Tracker:
     def open(self) -> None:
         receipt = self.receipt
         if not self.offline and not receipt.run_id:
-            tags = {ROLE: self.role, JOB: receipt.key, **self.tags} | (
-                {PARENT: receipt.parent} if receipt.parent else {}
-            )
+            tags = {ROLE: self.role, JOB: receipt.key, NAME: receipt.name, **self.tags}
+            if receipt.parent:
+                tags |= {PARENT: receipt.parent, NUMBER: str(receipt.number), ATTEMPT: receipt.attempt}
             with self._tolerating():
-                receipt.run_id = self.store.start(receipt.name, tags)
+                receipt.run_id = self.store.start(short_name(receipt.name) if receipt.attempt else receipt.name, tags)
 
     def log(self, points: list[Point]) -> None:
         if not self.offline and self.receipt.run_id:
@@ -47,6 +48,7 @@ class Tracker:
     def close(self, result: Result | None = None) -> None:
         """Log the result, if any, and end the run with the receipt's status."""
         receipt = self.receipt
+        receipt.logged = False
         if self.offline and receipt.run_id:
             self.offline = False  # A store that dropped out during long work may be back.
         self.probe()
@@ -55,7 +57,8 @@ class Tracker:
             with self._tolerating():
                 if result is not None:
                     log_result(self.store, receipt.run_id, result)
-                self.store.upload(receipt.run_id, self.outputs.written())
+                self.store.upload(receipt.run_id, files := self.outputs.written())
+                log_samples(self.store, receipt.run_id, files)
                 self.store.set_status(receipt.run_id, receipt.status, receipt.cause)
                 receipt.logged = True
 

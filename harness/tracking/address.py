@@ -5,13 +5,15 @@ import re
 import socket
 import urllib.error
 import urllib.request
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from harness.common.errors import HarnessError
 from harness.core.component import Options, option
 
+USUAL_EXPERIMENT, BY_ID = "mdm-harness", "id:"
+_SQLITE = re.compile(r"sqlite:///(?P<path>.*?)(?P<query>\?\w+=[^/]*)?", re.DOTALL)
 _FULL_URI = "MDM_HARNESS_FULL_TRACKING_URI"
 _USER_INFO = re.compile(r"(?<=://)(\S*)@")
 _SECRET_PARAMETER = re.compile(r"([?&;][\w.-]*(?:pass|pwd|token|secret|key|sig|auth)[\w.-]*=)([^&;\s]+)", re.IGNORECASE)
@@ -22,10 +24,18 @@ class TrackingError(HarnessError):
     """The store could not be reached or written. Results on disk are unaffected."""
 
 
+def _default_experiment() -> str:
+    number = os.environ.get("MLFLOW_EXPERIMENT_ID")
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or (f"{BY_ID}{number}" if number else USUAL_EXPERIMENT)
+
+
 class TrackingOptions(Options):
     group = "tracking"
     uri: str | None = option(None, "by default MLFLOW_TRACKING_URI, or else mlflow.db in the working folder")
-    experiment: str = option("mdm-harness", "the MLflow experiment")
+    experiment: str = field(
+        default_factory=_default_experiment,
+        metadata={"help": f"by default MLFLOW_EXPERIMENT_NAME or MLFLOW_EXPERIMENT_ID, or else {USUAL_EXPERIMENT}"},
+    )
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,11 @@ class Address:
                 f"The tracking URI {uri} names a folder, and MLflow no longer keeps runs in folders. "
                 f"Use sqlite:///PATH/mlflow.db, or a server's http:// address."
             )
-        if uri.startswith("sqlite:///"):
-            # Jobs may run in other folders.
-            path, mark, query = uri.removeprefix("sqlite:///").partition("?")
-            uri = f"sqlite:///{Path(path).expanduser().resolve()}{mark}{query}"
+        if found := _SQLITE.fullmatch(uri):
+            # A path is taken as typed, unless only its URL-decoded form exists. Jobs may run in other folders.
+            typed, decoded = (Path(each).expanduser().resolve() for each in (found["path"], unquote(found["path"])))
+            path = decoded if decoded.parent.is_dir() and not typed.parent.is_dir() else typed
+            uri = f"sqlite:///{path}{found['query'] or ''}"
         if not options.experiment.strip():
             raise HarnessError("tracking.experiment must not be empty.")
         return cls(uri, options.experiment)
@@ -54,20 +65,22 @@ class Address:
     @property
     def file(self) -> Path | None:
         """The SQLite file, if the store is one."""
-        return (
-            Path(self.uri.removeprefix("sqlite:///").partition("?")[0]) if self.uri.startswith("sqlite:///") else None
-        )
+        return Path(found["path"]) if (found := _SQLITE.fullmatch(self.uri)) else None
 
     @property
     def is_server(self) -> bool:
         return self.uri.startswith(("http://", "https://"))
 
     def after_move(self, then: str, now: Path) -> "Address":
-        """The same store, if it has moved together with the folder that was at `then`."""
-        if not (then and self.file) or Path(then) == now:
+        """The same store, if it has moved together with a folder that was at `then`, or at an unknown place."""
+        file = self.file
+        if file is None or then == str(now) or (not then and file.parent.is_dir()):
             return self
-        moved = (now / os.path.relpath(self.file, then)).resolve()
-        return Address(self.uri.replace(str(self.file), str(moved)), self.experiment) if moved.is_file() else self
+        places = [(now / os.path.relpath(file, then)).resolve()] if then else [up / file.name for up in now.parents]
+        for place in places:
+            if place.is_file() or (then and not file.parent.is_dir() and place.parent.is_dir()):
+                return Address(self.uri.replace(str(file), str(place), 1), self.experiment)
+        return self
 
     def connection_uri(self) -> str:
         """With a database's credentials put back. A server's are read by MLflow from its own variables."""
@@ -93,7 +106,9 @@ class Address:
         except (OSError, ValueError) as error:
             reason = getattr(error, "reason", error)
             if "SSL" not in type(reason).__name__:  # MLflow may have certificates that this probe lacks.
-                raise TrackingError(f"The tracking server {self.uri} does not answer ({reason}).") from None
+                proxied = self.is_server and urllib.request.getproxies().get(self.uri.partition(":")[0])
+                hint = " A proxy is set; no_proxy can exempt the server." if proxied else ""
+                raise TrackingError(f"The tracking server {self.uri} does not answer ({reason}).{hint}") from None
 
 
 def hide_credentials(uri: str) -> str:

@@ -1,12 +1,20 @@
 """What a result looks like in MLflow."""
 
 import math
+from pathlib import Path
 from typing import Any
 
-from harness.results.result import Result
-from harness.tracking.store import Point, Store
+from harness.common.errors import HarnessError
+from harness.common.files import digest
+from harness.compare.labels import target_label
+from harness.compare.objective import objective
+from harness.estimators.generate.stored import SAMPLES_FILE, table
+from harness.results.result import RESULT_FILE, Result
+from harness.tracking.store import Point, Store, safe_key
+from harness.tracking.views import ERROR, save_runs_view
 
 IDENTITY = "harness.identity"
+SAMPLES_TABLE = "samples_table.json"
 _MOST_POINTS = 512
 
 
@@ -25,7 +33,31 @@ def log_result(store: Store, run_id: str, result: Result) -> None:
         "harness.method": result.method,
     }
     tags["mlflow.note.content"] = _summary(result)
+    if error := objective(result, "error").quantity:
+        tags |= {f"kind.{ERROR}": error.kind, "error_is": objective(result, "error").name}
     store.log(run_id, store.unlogged(run_id, _points(result)), flat(result.config), tags)
+    target = flat({"target": result.config.get("target", {})})
+    store.log_dataset(run_id, target_label(result), result.identity.get("target") or digest(target), target)
+    save_runs_view(store)
+
+
+def log_samples(store: Store, run_id: str, files: dict[str, Path]) -> None:
+    if SAMPLES_FILE in files:
+        try:
+            columns = table(files[SAMPLES_FILE])
+        except HarnessError:  # A line was cut short. The file itself is logged.
+            return
+        store.log_table(run_id, SAMPLES_TABLE, columns)
+
+
+def is_whole(store: Store, run: Any, result: Result | None) -> bool:
+    """Whether the run is closed, and has the result's metrics and its file."""
+    if run.info.status == "RUNNING" or result is None:
+        return bool(run.info.status != "RUNNING")
+    finite = {safe_key(name) for name, quantity in result.metrics.items() if math.isfinite(quantity.value)}
+    with store.guard():
+        artifacts = {artifact.path for artifact in store.client.list_artifacts(run.info.run_id)}
+    return finite <= run.data.metrics.keys() and RESULT_FILE in artifacts
 
 
 def flat(config: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +71,8 @@ def flat(config: dict[str, Any]) -> dict[str, Any]:
 
 def _points(result: Result) -> list[Point]:
     points: list[tuple[str, float | None, int]] = []
-    for name, quantity in (result.metrics | result.timing).items():
+    error = objective(result, "error").quantity
+    for name, quantity in (({ERROR: error} if error else {}) | result.metrics | result.timing).items():
         points += [(name, quantity.value, 0), (f"{name}_stderr", quantity.stderr or None, 0)]
         points += [(f"{name}_is_infinite", 1.0, 0)] if math.isinf(quantity.value) else []
     for name, bound in result.bounds.items():

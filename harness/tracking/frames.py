@@ -11,12 +11,11 @@ if TYPE_CHECKING:
     import pandas
 
 
-def load_runs(
-    sweep: str | None = None, *, uri: str | None = None, experiment: str = TrackingOptions.experiment
-) -> "pandas.DataFrame":
+def load_runs(sweep: str | None = None, *, uri: str | None = None, experiment: str | None = None) -> "pandas.DataFrame":
     """One row a run: its config, each metric with its standard error and kind, the bounds, and its status.
 
     `sweep` is a parent run's id, or "latest"; by default the whole experiment is read.
     """
-    store = Store(Address.of(TrackingOptions(uri=uri, experiment=experiment)), create=False)
-    return frame(read_records(store, select_runs(store, sweep)[1]))
+    options = TrackingOptions(uri=uri, experiment=experiment or TrackingOptions().experiment)
+    store = Store(Address.of(options), create=False)
+    return frame(read_records(store, select_runs(store, sweep).runs))

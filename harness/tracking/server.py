@@ -1,5 +1,6 @@
 """The MLflow UI on a store."""
 
+import http.client
 import os
 import socket
 import subprocess
@@ -7,27 +8,16 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from urllib.parse import urlencode
+from contextlib import closing, contextmanager, suppress
 
 import psutil
 
 from harness.common.errors import HarnessError
-from harness.tracking.address import Address, TrackingError, scrub
+from harness.tracking.address import scrub
 
 HOST = "127.0.0.1"
 _USUAL_PORT = 5000
 _START_SECONDS = 120
-
-
-def runs_link(base: str, experiment_id: str) -> str:
-    """Without workflowType the UI opens on its empty GenAI page, and unless it is sorted it hides child runs."""
-    query = urlencode({"workflowType": "machine_learning", "orderByKey": "tags.`mlflow.runName`", "orderByAsc": "true"})
-    return f"{base.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
-
-
-def run_link(base: str, experiment_id: str, run_id: str, page: str) -> str:
-    return f"{base.rstrip('/')}/#/experiments/{experiment_id}/runs/{run_id}/{page}?workflowType=machine_learning"
 
 
 def free_port(wanted: int | None) -> int:
@@ -40,20 +30,20 @@ def free_port(wanted: int | None) -> int:
 
 
 @contextmanager
-def serve(address: Address, port: int) -> Iterator[tuple[str, subprocess.Popen[bytes]]]:
+def serve(uri: str, port: int) -> Iterator[tuple[str, subprocess.Popen[bytes]]]:
     """`mlflow server` on loopback, ready to answer. It and its workers end with the block."""
     base = f"http://{HOST}:{port}"
     command = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(port), "--workers", "1"]
     # The URI goes by the environment, since a command line shows its credentials to every user.
     environment = os.environ | {
-        "MLFLOW_BACKEND_STORE_URI": address.connection_uri(),
+        "MLFLOW_BACKEND_STORE_URI": uri,
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     with tempfile.TemporaryFile() as log:
         server = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         try:
             deadline = time.monotonic() + _START_SECONDS
-            while not _answers(base):
+            while not _answers(port):
                 if server.poll() is not None or time.monotonic() > deadline:
                     log.seek(0)
                     raise HarnessError(
@@ -65,12 +55,12 @@ def serve(address: Address, port: int) -> Iterator[tuple[str, subprocess.Popen[b
             _end(server.pid)
 
 
-def _answers(base: str) -> bool:
-    try:
-        Address(base, "").probe()
-    except TrackingError:
-        return False
-    return True
+def _answers(port: int) -> bool:
+    """Asked directly, since a proxy that the environment names cannot reach this machine's loopback."""
+    with suppress(OSError, http.client.HTTPException), closing(http.client.HTTPConnection(HOST, port, 4)) as server:
+        server.request("GET", "/health")
+        return server.getresponse().status == 200
+    return False
 
 
 def _end(pid: int) -> None:

@@ -1,22 +1,24 @@
 """A connection to an MLflow experiment, safe for many processes at once."""
 
+import json
 import os
 import re
 import shutil
 import socket
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import psutil
-from filelock import FileLock
 
 from harness.common.files import digest
-from harness.tracking.address import Address, TrackingError, TrackingOptions, scrub
+from harness.results.result import strict
+from harness.tracking import database
+from harness.tracking.address import BY_ID, USUAL_EXPERIMENT, Address, TrackingError, scrub
 
 FORMAT = 1
 """The layout of tags, metrics and artifacts in a store. docs/results.md describes it."""
@@ -30,21 +32,24 @@ Point = tuple[str, float, int]
 
 class Store:
     def __init__(self, address: Address, *, create: bool = True) -> None:
-        self.address = address
+        """Without `create` it is for reading, and the store is left exactly as it is."""
+        self.address, self.uri, self.copied_because = address, address.connection_uri(), ""
         address.probe()
         if address.file and not create and not address.file.is_file():
             raise TrackingError(f"There is no store at {address.file}. Run an evaluation first, or set tracking.uri.")
-        with self.guard():
+        with self.guard(), ExitStack() as opening:
             from mlflow import MlflowClient
 
-            if address.file:
-                address.file.parent.mkdir(parents=True, exist_ok=True)
-            # Processes that create one SQLite store at once corrupt it.
-            with FileLock(f"{address.file}.lock") if address.file else nullcontext():
-                if address.file and not address.file.exists():
-                    _create_whole(address.file)
-                self.client = MlflowClient(address.connection_uri())
-                self.experiment_id = self._experiment(create)
+            if address.file and create:
+                opening.enter_context(database.for_writing(address.file))
+                self.uri = database.uri_of(address.file, address)
+            elif address.file:
+                file, self.copied_because = database.for_reading(address.file)
+                self.uri = database.uri_of(file, address)
+            elif not address.is_server:
+                database.check_remote(self.uri, address.uri, create)
+            self.client = MlflowClient(self.uri)
+            self.experiment_id = self._experiment(create)
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -80,6 +85,7 @@ class Store:
                 [Metric(safe_key(key), value, now, step) for key, value, step in points],
                 [Param(*pair) for pair in _pairs(params or {}).items()],
                 [RunTag(*pair) for pair in _pairs(tags or {}).items()],
+                synchronous=True,  # Otherwise MLFLOW_ENABLE_ASYNC_LOGGING would hide a failure.
             )
 
     def unlogged(self, run_id: str, points: list[Point]) -> list[Point]:
@@ -99,6 +105,23 @@ class Store:
                 source = file if file.name == wanted.name else shutil.copyfile(file, Path(staging, wanted.name))
                 self.client.log_artifact(run_id, str(source), str(wanted.parent) if wanted.parent.name else None)
 
+    def log_table(self, run_id: str, name: str, columns: dict[str, list[Any]]) -> None:
+        """A table that the UI shows and compares across runs. MLflow's own call would append to an earlier one."""
+        table = {"columns": list(columns), "data": list(zip(*columns.values(), strict=True))}
+        with self.guard():
+            self.client.log_text(run_id, json.dumps(strict(table)), name)
+        self.log(run_id, tags={"mlflow.loggedArtifacts": json.dumps([{"path": name, "type": "table"}])})
+
+    def log_dataset(self, run_id: str, name: str, identity: str, source: dict[str, Any]) -> None:
+        with self.guard():
+            from mlflow.entities import Dataset, DatasetInput
+
+            dataset = Dataset(_cut(name, 240), identity[:8], "code", json.dumps({"tags": _pairs(source)}))
+            try:
+                self.client.log_inputs(run_id, [DatasetInput(dataset)])
+            except Exception:  # Two jobs that add one new dataset at once collide.
+                self.client.log_inputs(run_id, [DatasetInput(dataset)])
+
     def download(self, run_id: str, folder: Path, names: Iterable[str] | None = None) -> None:
         """The run's artifacts, or those of the named ones that it has."""
         with self.guard():
@@ -116,6 +139,18 @@ class Store:
                 self.client.update_run(run_id, status)
             else:
                 self.client.set_terminated(run_id, status)
+
+    def get(self, run_id: str) -> Any:
+        """The run, or None if the store has none of that id."""
+        with self.guard():
+            from mlflow.exceptions import MlflowException
+
+            try:
+                return self.client.get_run(run_id) if run_id else None
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
+        return None
 
     def find(self, tags: dict[str, str], status: str | None = None) -> list[Any]:
         """Runs with those tags, the latest first. Tag values must be ids, digests or roles."""
@@ -142,17 +177,19 @@ class Store:
 
     def _experiment(self, create: bool) -> str:
         name, file = self.address.experiment, self.address.file
+        if name.startswith(BY_ID) and self.client.get_experiment_by_name(name) is None:
+            name = self.client.get_experiment(name.removeprefix(BY_ID)).name
         if create and self.client.get_experiment_by_name(name) is None:
             # Beside the database, wherever its first user happened to work.
             folder = f"{safe_key(name).replace('/', '_')[:40]}-{digest([file and file.name, name])[:6]}"
-            location = (file.parent / "mlartifacts" / folder).as_uri() if file else None
+            location = (file.parent / database.ARTIFACTS / folder).as_uri() if file else None
             try:
                 self.client.create_experiment(name, location, {"mlflow.experimentKind": "custom_model_development"})
             except Exception:
                 if self.client.get_experiment_by_name(name) is None:  # Otherwise another job has just made it.
                     raise
         experiment = self.client.get_experiment_by_name(name)
-        if experiment is None and name == TrackingOptions.experiment:
+        if experiment is None and name == USUAL_EXPERIMENT:
             # A reader who names no experiment means the only one in use.
             used = [
                 each
@@ -168,6 +205,7 @@ class Store:
                 f"The experiment '{name}' was deleted, which blocks its name. Set tracking.experiment to another, "
                 f"or run: mlflow experiments restore --experiment-id {experiment.experiment_id}"
             )
+        self.experiment_tags = dict(experiment.tags)
         self.experiment_name = str(experiment.name)
         return str(experiment.experiment_id)
 
@@ -196,18 +234,6 @@ def is_alive(process: str) -> bool | None:
         found = psutil.Process(int(numbers[0]))
         return bool(abs(found.create_time() - int(numbers[1])) < 2 and found.status() != psutil.STATUS_ZOMBIE)
     return False
-
-
-def _create_whole(file: Path) -> None:
-    """Build the database under another name, so that an interruption cannot leave half a schema."""
-    from mlflow import MlflowClient
-
-    partial = file.with_name(f"{file.name}.{os.getpid()}-{time.time_ns()}.partial")
-    try:
-        MlflowClient(f"sqlite:///{partial}").search_experiments()
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _pairs(values: dict[str, Any]) -> dict[str, str]:

@@ -2,21 +2,30 @@
 
 import json
 import tempfile
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from harness.common.errors import HarnessError
-from harness.common.files import check_format, write_atomically
-from harness.report.tables.data_rows import curves, ranking_rows
+from harness.common.files import check_format
 from harness.results.record import RunRecord
-from harness.results.result import PER_SAMPLE_FILE, RESULT_FILE, Result, strict
+from harness.results.result import PER_SAMPLE_FILE, RESULT_FILE, Result
 from harness.tracking.address import TrackingError
 from harness.tracking.entries import IDENTITY
+from harness.tracking.names import sweep_name
 from harness.tracking.store import CAUSE, FORMAT, PARENT, PROCESS, ROLE, Store, is_alive, this_process
 
 SWEEP = "harness.sweep"
 JOB = "harness.job"
-_RANKING = "ranking.json"
+NAME, NUMBER, ATTEMPT, VIEW = "harness.name", "harness.number", "harness.attempt", "harness.view"
+
+
+@dataclass(frozen=True)
+class Selection:
+    title: str
+    runs: list[Any]
+    view: dict[str, Any] = field(default_factory=dict)
+    """The sweep's `rank_by` and `cost`."""
 
 
 def open_sweep(store: Store, name: str, key: str, resume: bool) -> str:
@@ -29,35 +38,19 @@ def open_sweep(store: Store, name: str, key: str, resume: bool) -> str:
                 store.log(run.info.run_id, tags={PROCESS: this_process()})
                 store.set_status(run.info.run_id, "RUNNING")
                 return str(run.info.run_id)
-    return store.start(name, {ROLE: "sweep", SWEEP: key})
+    return store.start(sweep_name(name), {ROLE: "sweep", SWEEP: key, NAME: name})
 
 
-def log_sweep(store: Store, parent: str, records: list[RunRecord], report: Path) -> None:
-    """A curve for each planner, the ranking as a table, and the files of the report."""
-    points = [(key, value, step) for key, curve in curves(records).items() for step, value in curve]
-    tags = {
-        f"runs.{status.lower()}": sum(record.status == status for record in records)
-        for status in ("FINISHED", "FAILED", "KILLED")
-    }
-    rows = ranking_rows(records)
-    if rows:
-        columns = list(dict.fromkeys(column for row in rows for column in row))
-        table = {"columns": columns, "data": [[row.get(column) for column in columns] for row in rows]}
-        write_atomically(report / _RANKING, json.dumps(strict(table)))
-    artifacts = {"mlflow.loggedArtifacts": json.dumps([{"path": _RANKING, "type": "table"}] if rows else [])}
-    store.log(
-        parent,
-        store.unlogged(parent, points),
-        tags=tags | artifacts,
-    )
-    store.upload(parent, {path.name: path for path in sorted(report.iterdir())})
-
-
-def is_outdated(store: Store, parent: str) -> bool:
-    """Whether a result behind the parent's curves has been replaced. MLflow cannot take a point back."""
+def is_outdated(store: Store, parent: str, attempt: str) -> bool:
+    """Whether this attempt has replaced a result behind the parent's curves. MLflow cannot take a point back."""
     children = store.find({PARENT: parent})
-    current = {run.info.run_id for run in latest_by(children, JOB)}
-    return any(run.info.status == "FINISHED" and run.info.run_id not in current for run in children)
+    replaced = {run.data.tags.get(JOB) for run in children if run.data.tags.get(ATTEMPT) == attempt}
+    current = {run.data.tags.get(JOB): run.data.tags.get(IDENTITY) for run in latest_by(children, JOB)}
+    earlier = [run.data.tags for run in children if run.info.status == "FINISHED"]
+    return any(
+        tags.get(ATTEMPT) != attempt and tags.get(JOB) in replaced and tags.get(IDENTITY) != current[tags.get(JOB)]
+        for tags in earlier
+    )
 
 
 def latest_by(runs: list[Any], tag: str) -> list[Any]:
@@ -68,8 +61,8 @@ def latest_by(runs: list[Any], tag: str) -> list[Any]:
     return list(latest.values())[::-1]
 
 
-def select_runs(store: Store, sweep: str | None) -> tuple[str, list[Any]]:
-    """A title and the runs of `sweep`: a parent run's id or its start, "latest", or None for the whole experiment."""
+def select_runs(store: Store, sweep: str | None) -> Selection:
+    """The runs of `sweep`: a parent run's id or its start, "latest", or None for the whole experiment."""
     parents = store.find({ROLE: "sweep"}) if sweep else []
     if sweep is None or (sweep == "latest" and not parents):
         # A retried job stands for its earlier attempts, and a result that was logged twice counts once.
@@ -77,14 +70,21 @@ def select_runs(store: Store, sweep: str | None) -> tuple[str, list[Any]]:
         for run in store.find({ROLE: "job"}):
             tags = run.data.tags
             attempts.setdefault((tags[PARENT], tags.get(JOB)) if PARENT in tags else run.info.run_id, run)
-        return store.experiment_name, latest_by(list(attempts.values()), IDENTITY)
+        return Selection(store.experiment_name, latest_by(list(attempts.values()), IDENTITY))
     matches = parents[:1] if sweep == "latest" else [run for run in parents if run.info.run_id.startswith(sweep)]
     if len(matches) != 1:
-        known = "; ".join(f"{run.info.run_id[:8]} ({run.info.run_name})" for run in parents[:5]) or "none"
+        known = "; ".join(f"{run.info.run_id[:8]} ({_name(run)})" for run in parents[:5]) or "none"
         raise HarnessError(
             f"sweep={sweep} names {len(matches)} sweeps in '{store.experiment_name}'. The latest are: {known}."
         )
-    return matches[0].info.run_name, latest_by(store.find({PARENT: matches[0].info.run_id}), JOB)
+    (parent,) = matches
+    children = latest_by(store.find({PARENT: parent.info.run_id}), JOB)
+    return Selection(_name(parent), children, json.loads(parent.data.tags.get(VIEW, "{}")))
+
+
+def _name(run: Any) -> str:
+    """In full: the name that MLflow shows is shortened."""
+    return str(run.data.tags.get(NAME) or run.info.run_name)
 
 
 def read_records(store: Store, runs: list[Any]) -> list[RunRecord]:
@@ -97,7 +97,7 @@ def read_records(store: Store, runs: list[Any]) -> list[RunRecord]:
                 result = fetch_result(store, info.run_id, Path(folder), (RESULT_FILE, PER_SAMPLE_FILE))
             if result is None:
                 status, cause = "FAILED", f"It finished, but its {RESULT_FILE} is no longer in the artifact store."
-        records.append(RunRecord(info.run_name, result, status, cause, info.run_id))
+        records.append(RunRecord(_name(run), result, status, cause, info.run_id))
     return records
 
 

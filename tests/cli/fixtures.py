@@ -61,6 +61,6 @@ def server(tmp_path_factory, empty_store):
     shutil.copy(empty_store, folder)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        with serve(Address(f"sqlite:///{folder}/mlflow.db", ""), free_port(0)) as (base, _):
+        with serve(f"sqlite:///{folder}/mlflow.db", free_port(0)) as (base, _):
             patch.undo()
             yield base

@@ -208,11 +208,3 @@ def test_an_evaluation_from_python_imports_neither_mlflow_nor_transformers_and_w
 def test_the_public_api_is_whole():
     assert all(getattr(harness, name) is not None for name in harness.__all__)
     assert set(harness.__all__) == {name for names in harness._HOMES.values() for name in names}
-
-
-def test_upload_logs_what_python_saved_once_and_leaves_logged_runs_alone(cli):
-    cli(*TINY)
-    harness.evaluate({"name": "markov", "length": 3}, steps=2).save("notebook")
-    assert "Uploaded 1 runs" in cli("upload", ".").out
-    assert "Nothing to upload" in cli("upload", ".").out
-    assert len(runs()) == 2

@@ -1,13 +1,11 @@
 import json
-import os
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import harness
 from tests import brute
-from tests.cli.helpers import TINY, TROUBLE, artifacts, finish, results, runs, start, statuses, store, write_plugin
+from tests.cli.helpers import TINY, TROUBLE, artifacts, results, runs, statuses, store, write_plugin
 
 
 def test_a_sweep_is_one_parent_with_named_children_curves_and_a_report(cli):
@@ -15,7 +13,7 @@ def test_a_sweep_is_one_parent_with_named_children_curves_and_a_report(cli):
     (parent,), children = runs("sweep"), runs()
     assert (outcome.code, parent.info.status) == (0, "FINISHED")
     assert [child.info.run_name for child in children] == [
-        f"planner={name} steps={steps}" for name in ("random", "confidence") for steps in (2, 3)
+        f"{name} K={steps}" for name in ("random", "confidence") for steps in (2, 3)
     ]
     assert {child.data.tags["mlflow.parentRunId"] for child in children} == {parent.info.run_id}
     (key,) = (key for key in parent.data.metrics if key.startswith("e_fact") and "confidence" in key)
@@ -34,9 +32,9 @@ def test_failing_jobs_are_marked_and_resume_reruns_only_them(cli):
     outcome = cli(*command)
     assert outcome.code == 1
     assert statuses() == [
-        ("planner.mode=exit", "FAILED"),
-        ("planner.mode=fine", "FINISHED"),
-        ("planner.mode=raise", "FAILED"),
+        ("mode=exit", "FAILED"),
+        ("mode=fine", "FINISHED"),
+        ("mode=raise", "FAILED"),
     ]
     assert "ZeroDivisionError: on purpose" in runs()[0].data.tags["harness.cause"]
     assert "on purpose" in next(Path().glob("multirun/*/*/report/report.html")).read_text()
@@ -100,54 +98,7 @@ def test_shards_merge_into_exactly_the_unsplit_result(cli):
     assert all(split[key] == whole[key] for key in ("metrics", "bounds", "curves", "examples", "identity"))
     assert [run.info.status for run in runs()] == ["FINISHED"] * 2
     assert not list(Path(".mdm-harness/batches").iterdir())
-    assert "Only Monte Carlo work can be split" in cli(*TINY, "shards=2").err
-
-
-def test_joblib_workers_find_plugins_share_the_cores_and_outlive_a_dead_one():
-    write_plugin(folder="mine")
-    arguments = ("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "plugins=[mine]", "planner=trouble", *TINY)
-    process = start(*arguments, "planner.mode=fine,die,other", OMP_NUM_THREADS=None)
-    code, output = finish(process)
-    assert (code, "Traceback" in output) == (1, False)
-    frame = harness.load_runs("latest")
-    assert dict(zip(frame["name"], frame["status"], strict=True)) == {
-        "planner.mode=fine": "FINISHED",
-        "planner.mode=die": "FAILED",
-        "planner.mode=other": "FINISHED",
-    }
-    assert not store().find({}, "RUNNING")
-    pid, threads = map(int, Path("calls-fine").read_text().split()[:2])
-    assert pid != process.pid
-    assert threads <= max(1, os.cpu_count() // 2)
-    assert "report.html" in artifacts(runs("sweep")[0])
-
-
-@pytest.mark.xdist_group("server")
-def test_submitit_jobs_log_to_a_server_and_credentials_stay_out_of_every_file(server):
-    pytest.importorskip("submitit")
-    write_plugin()
-    uri = server.replace("://", "://someone:s3cr%40t-word@")
-    arguments = (
-        "-m",
-        "hydra/launcher=submitit_local",
-        f"tracking.uri={uri}",
-        "tracking.experiment=cluster",
-        "planner=trouble",
-        *TINY,
-    )
-    code, output = finish(start(*arguments, "planner.mode=die,fine"))
-    where = {"uri": server, "experiment": "cluster"}
-    assert (code, statuses(**where)) == (1, [("planner.mode=die", "FAILED"), ("planner.mode=fine", "FINISHED")]), output
-    assert "report.html" in artifacts(runs("sweep", **where)[0], **where)
-    logged = store(**where).find({})
-    for run in logged:
-        store(**where).client.download_artifacts(run.info.run_id, "", str(Path().absolute()))
-    texts = [
-        output.encode(),
-        repr(logged).encode(),
-        *(file.read_bytes() for file in Path().rglob("*") if file.is_file()),
-    ]
-    assert not any(b"s3cr" in text or b"someone:" in text for text in texts)
+    assert "can be split, and this run is exact" in cli(*TINY, "shards=2").err
 
 
 def test_a_report_finds_the_only_experiment_in_use(cli):

@@ -3,16 +3,16 @@
 from typing import Any
 
 from hydra.core.override_parser.types import Override
-from omegaconf import DictConfig, OmegaConf
 
 from harness import catalog
 from harness.conformance.kit import run_checks
 from harness.sweeps.console import EXIT_FAILED, say
 from harness.sweeps.keys import split_config
+from harness.sweeps.plan import Plan
 
 
-def check(config: DictConfig, overrides: list[Override]) -> int:
-    keys: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, ["planner", "target"]), resolve=True)
+def check(plan: Plan, overrides: list[Override]) -> int:
+    keys: Any = {group: plan.value(group) for group in ("planner", "target")}
     planner = catalog.resolve("planner", split_config(keys)[2]["planner"])
     named_length = any(override.key_or_group == "target.length" for override in overrides)
     outcomes = run_checks(planner, keys["target"]["length"]) if named_length else run_checks(planner)
