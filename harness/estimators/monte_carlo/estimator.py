@@ -12,6 +12,7 @@ from harness.estimators.exact.affordability import pass_seconds
 from harness.estimators.monte_carlo.kl_lower import stand_ins
 from harness.estimators.monte_carlo.metrics import summarise
 from harness.estimators.monte_carlo.passes import Tasks, measure
+from harness.estimators.monte_carlo.replays import replay_seconds
 from harness.estimators.teacher_forcing import knows_conditionals
 from harness.results.quantity import Quantity
 from harness.results.result import Result
@@ -48,9 +49,7 @@ class MonteCarloEstimator(Estimator):
 
     def _tasks(self, problem: Problem, has_profile: bool) -> Tasks:
         target, sampler = problem.target, problem.sampler
-        affordable = int(_REPLAY_SECONDS / pass_seconds(problem, len(problem.pool)))
-        cheap_replays = max(1, min(_MOST_REPLAYS, affordable))
-        replays = self.replays or cheap_replays
+        replays = self.replays or max(1, min(_MOST_REPLAYS, int(_REPLAY_SECONDS / replay_seconds(problem))))
         ratios = [(sampler, min(replays, _RATIO_REPLAYS))]
         if sampler.outside_algorithm:
             if not sampler.has_likelihood:
@@ -87,7 +86,8 @@ def _announce(problem: Problem, tasks: Tasks, sequences: int) -> int:
     """Say how many denoiser calls lie ahead, and return the runs of the loop that they take."""
     sampler, lengths = problem.sampler, problem.pool.lengths
     longest = int(lengths.max())
-    passes = [(sampler, tasks.replays + tasks.draws), *((each, 2 * count) for each, count in tasks.ratios)]
+    sides = 1 if tasks.replays else 2
+    passes = [(sampler, tasks.replays + tasks.draws), *((each, sides * count) for each, count in tasks.ratios)]
     serial_runs = tasks.serial + problem.target.calls_per_token() * (1 + tasks.draw_log_prob)
     calls = sum(count * each.horizon(longest) * (each.calls_per_step or 1) for each, count in passes)
     calls = sequences * (calls + serial_runs * float(lengths.mean()))

@@ -13,7 +13,7 @@ from harness.core.step import Step
 from harness.estimators.contract import Problem
 from harness.estimators.monte_carlo.entropy_form import ExpectedTerms, chain_entropy
 from harness.estimators.monte_carlo.kl_lower import likelihood_ratios
-from harness.estimators.monte_carlo.replays import Observer, replay_log_probs, replay_terms
+from harness.estimators.monte_carlo.replays import Observer, averaged_nll, replay_log_probs, replay_terms
 from harness.estimators.monte_carlo.truncation import Cuts, cuts_every_start
 from harness.estimators.teacher_forcing import knows_conditionals, pointwise_dependence, score
 from harness.results.journal import Part
@@ -47,10 +47,10 @@ def measure(problem: Problem, tasks: Tasks, start: int, stop: int) -> Part:
     if target.provides("log_prob"):
         part["log_pi"] = (target.log_prob(sequences) if sequences.log_prob is None else sequences.log_prob).numpy()
     if tasks.replays:
-        part |= _replayed(problem, tasks, sequences)
+        part |= _replayed(problem, tasks, sequences, part.get("log_pi"))
     if tasks.draws:
         part |= _sampled(problem, tasks, sequences)
-    if tasks.draw_log_prob:
+    if tasks.draw_log_prob and "ratios" not in part:
         part["ratios"] = likelihood_ratios(problem, sequences, part["log_pi"], tasks.ratios, "ratios")
     if tasks.chain_entropy:
         part["chain_entropy"] = chain_entropy(target, sequences)
@@ -91,7 +91,7 @@ class _Watch:
         }
 
 
-def _replayed(problem: Problem, tasks: Tasks, sequences: Sequences) -> Part:
+def _replayed(problem: Problem, tasks: Tasks, sequences: Sequences, log_pi: np.ndarray | None) -> Part:
     sampler, rows, watch = problem.sampler, len(sequences.ids), _Watch(problem)
     noise = problem.noise(sequences, "replay")
     scored = score(problem.target, sampler, sequences, noise, watch.observer(rows))
@@ -100,9 +100,12 @@ def _replayed(problem: Problem, tasks: Tasks, sequences: Sequences) -> Part:
         part |= {f"curve/{name}": _moments(terms) for name, terms in scored.by_step.items()}
     if trace.removed_mass is not None:
         part["removed_mass"] = trace.removed_mass.numpy()
+    more = replay_log_probs(problem, sequences, range(tasks.replays - 1), observer=watch.observer)
+    log_probs = np.concatenate([-part["nll"][None], more])
     if tasks.replays > 1:
-        more = replay_log_probs(problem, sequences, range(tasks.replays - 1), observer=watch.observer)
-        part |= replay_terms(np.concatenate([-part["nll"][None], more]))
+        part |= replay_terms(log_probs)
+    if log_pi is not None and tasks.ratios:
+        part["ratios"] = np.stack([log_pi, log_pi + averaged_nll(log_probs[: tasks.ratios[0][1]])], 1)
     if tasks.serial:
         part["nll_serial"] = _serial_nll(problem, sequences, trace.order)
     proven = watch.cuts.possible and not sampler.deterministic and cuts_every_start(problem, sequences)

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from harness.common.errors import HarnessError
 from harness.core.state import Sequences
 from harness.estimators.contract import Problem
+from harness.estimators.exact.affordability import pass_seconds
 from harness.estimators.per_token import add_per_token
 from harness.results.journal import Part
 from harness.results.quantity import Quantity
@@ -31,6 +32,14 @@ _SHARED_ROWS = 4096
 _NOTICEABLE = 0.01
 """A fall of this share of the bound, or of this many nats, in one doubling of the replays."""
 Observer = Callable[[Reveal], None]
+
+
+def replay_seconds(problem: Problem) -> float:
+    """One replay of every sequence, in nominal seconds. Ranking draws sets each candidate against each other one."""
+    sampler, count, longest = problem.sampler, len(problem.pool), int(problem.pool.lengths.max())
+    candidates = min(sampler.planner.block_length or longest, longest)
+    ranking = 15 * candidates * (candidates + (problem.target.space().vocab_size or 0)) * sampler.horizon(longest)
+    return pass_seconds(problem, count) + (count * ranking / 1e9 if sampler.outside_algorithm else 0.0)
 
 
 def replay_log_probs(
