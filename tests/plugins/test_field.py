@@ -117,7 +117,8 @@ def test_planners_outside_the_theorem(overrides, steps, make, zeros):
     assert_within_error(sampled["diversity"], np.mean([1 - (marginal**2).sum() for marginal in marginals]))
     assert sampled["kl_lower"].value <= exact["kl"].value + 3 * sampled["kl_lower"].stderr
     for result in (exact, sampled):
-        assert all("not applicable" in result.unavailable[name] for name in ("e_learn", "e_fact", "kl_joint", "nll"))
+        assert all("not applicable" in result.unavailable[name] for name in ("e_learn", "e_fact", "kl_joint"))
+        assert ("nll" in result.metrics) == ("sampled_confidence" in overrides)
         assert not any(bound.applies for bound in result.bounds.values())
 
 
