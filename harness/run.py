@@ -232,7 +232,7 @@ def step_budget(problem: Problem) -> int | None:
     """`steps`, or the number that the schedule puts in its place; None if that is random."""
     pacing = problem.sampler.pacing
     if pacing is None or not pacing.schedule.sets_steps():
-        return problem.sampler.steps
+        return problem.mean_calls or problem.sampler.steps
     return None if pacing.random else pacing.horizon(int(problem.pool.lengths.max()))
 
 

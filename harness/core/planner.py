@@ -84,11 +84,6 @@ class ScorePlanner(Planner):
         """The scale of the Gumbel noise at this step: a number, or [B, 1]."""
         return self.score_noise
 
-    def noise(self, step: Step) -> Tensor | None:
-        """[B, N] what is added to the scores at this step, if anything."""
-        scale = self.noise_scale(step)
-        return scale * step.gumbel() if _positive(scale) else None
-
     def is_random(self) -> bool:
         return self.random or self.score_noise > 0
 
@@ -109,7 +104,7 @@ class ScorePlanner(Planner):
         return Choices.gumbel_top(scores.double() / scale, step.size, step.candidates)
 
     def _noisy_scores(self, step: Step, among: Tensor) -> Tensor:
-        scores, noise = step.checked(self.score(step), among), self.noise(step)
+        scores, noise = step.checked(self.score(step), among), score_noise_at(self, step)
         return scores if noise is None else scores + noise
 
     def _order(self, step: Step) -> Tensor:
@@ -159,6 +154,12 @@ class DrawPlanner(ScorePlanner):
         # A subclass that changes the rule must not inherit the likelihood.
         kept = all(getattr(type(self), name) is getattr(DrawPlanner, name) for name in ("select", "score"))
         return kept and not (self.fixed_scores or self.probes or self.remembers or self.revises())
+
+
+def score_noise_at(planner: ScorePlanner, step: Step) -> Tensor | None:
+    """[B, N] what is added to the scores at this step, if anything."""
+    scale = planner.noise_scale(step)
+    return scale * step.gumbel() if _positive(scale) else None
 
 
 def _positive(scale: Tensor | float) -> bool:

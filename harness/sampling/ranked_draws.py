@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from harness.core.distributions import Categorical, inverse_cdf
-from harness.core.planner import DrawPlanner, Draws
+from harness.core.planner import DrawPlanner, Draws, score_noise_at
 from harness.core.step import Step
 from harness.core.ties import TIE_TOLERANCE, rank
 from harness.core.transfer import to_device, widest
@@ -51,7 +51,7 @@ class _Rivals:
         assert isinstance(planner, DrawPlanner) and isinstance(law, Categorical) and isinstance(seen, Categorical)
         self.planner, self.step, self.law, self.seen, self.device = planner, Step(inputs), law, seen, seen.device
         # Score noise is independent of the draws, so the estimate stays unbiased given it.
-        self.noise, self.flat = planner.noise(self.step), prediction.spread(torch.arange(len(law)))
+        self.noise, self.flat = score_noise_at(planner, self.step), prediction.spread(torch.arange(len(law)))
         width = seen.select(torch.tensor([0])).logits.shape[1]
         self.tokens = torch.arange(width, device=self.device)
         self.chunk = max(1, (1 if self.device.type == "cpu" else 64) * _CHUNK_ENTRIES // width)
