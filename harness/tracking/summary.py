@@ -36,10 +36,10 @@ def log_summary(store: Store, parent: str, records: list[RunRecord], criterion: 
     metric = views.ERROR if best.name in ("kl", "nll") else best.name
     views.save_table_view(store, parent, metric, best.higher_is_better, _varied(records), criterion.cost)
     drawn = grouped((key for key in lines if key.split("/")[-2] == metric), lambda key: key.rpartition("/")[0])
-    title = f"{best.name} against {'calls' if criterion.cost == 'seconds' else criterion.cost}"
     if drawn:
-        titled = {name.removesuffix(metric).replace("/", ": ") + title: keys for name, keys in drawn.items()}
-        views.save_chart_view(store, parent, titled)
+        heading = f"{best.name} against {'calls' if criterion.cost == 'seconds' else criterion.cost}"
+        bounded = any(row.bounded for ranking in rankings for row in ranking.rows)
+        views.save_chart_view(store, parent, heading + "; some points are upper bounds" * bounded, [*drawn.values()])
 
 
 def _log_ranks(store: Store, rankings: list[Ranking]) -> None:

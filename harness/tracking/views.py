@@ -26,14 +26,13 @@ def save_table_view(store: Store, parent: str, metric: str, descending: bool, va
     _save(store, TABLE, _table(f"tags.`{PARENT}` = '{parent}'", metric, descending, varied, cost, ranked=True))
 
 
-def save_chart_view(store: Store, parent: str, charts: dict[str, list[str]]) -> None:
-    """`charts` has the parent run's metrics to draw together, by title."""
+def save_chart_view(store: Store, parent: str, heading: str, charts: list[list[str]]) -> None:
+    """Each of `charts` lists metrics of the parent run to draw together."""
     cards = [
         {
             "uuid": f"{CHART}-{number}",
             "type": "LINE",
             "metricSectionId": CHART,
-            "displayName": title,
             "metricKey": keys[0],
             "selectedMetricKeys": keys[:_MOST_LINES],
             "xAxisKey": "step",
@@ -44,13 +43,13 @@ def save_chart_view(store: Store, parent: str, charts: dict[str, list[str]]) -> 
             "isGenerated": False,
             "deleted": False,
         }
-        for number, (title, keys) in enumerate(list(charts.items())[:_MOST_CHARTS])
+        for number, keys in enumerate(charts[:_MOST_CHARTS])
     ]
-    section = {"uuid": CHART, "name": "Samplers", "display": True, "isReordered": True}
+    section = {"uuid": CHART, "name": heading, "display": True, "isReordered": True}
     state = {
         "searchFilter": f"attributes.run_id = '{parent}'",
         "compareRunCharts": cards,
-        "compareRunSections": [section | {"columns": min(2, len(cards) or 1), "cardHeight": 500}],
+        "compareRunSections": [section | {"columns": min(2, len(cards) or 1), "cardHeight": 460}],
         "isAccordionReordered": True,
         "runListHidden": True,
     }
@@ -83,17 +82,24 @@ def links(base: str, store: Store) -> dict[str, str]:
 def _table(
     which: str, metric: str, descending: bool, varied: Sequence[str], cost: str, ranked: bool = False
 ) -> dict[str, Any]:
-    columns = [
-        "attributes.`Dataset`",
-        *(f"metrics.`{name}`" for name in (metric, f"{metric}_stderr", ERROR, cost)),
-        *(f"tags.`{name}`" for name in (*[RANK] * ranked, f"kind.{metric}", "error_is")),
-        *(f"params.`{name}`" for name in ("planner", "steps", *varied)),
-    ]
+    widths = {
+        f"metrics.`{metric}`": 100,
+        f"tags.`kind.{metric}`": 110,
+        f"metrics.`{cost}`": 70,
+        "params.`planner`": 130,
+        "params.`steps`": 70,
+        **({f"tags.`{RANK}`": 120} if ranked else {}),
+        "attributes.`Dataset`": 220,
+    }
+    more = [f"metrics.`{metric}_stderr`", f"metrics.`{ERROR}`", "tags.`error_is`"]
+    columns = list(dict.fromkeys([*widths, *more, *(f"params.`{name}`" for name in varied)]))
     return {
         "searchFilter": which,
         "orderByKey": f"metrics.`{metric}`",
         "orderByAsc": not descending,
-        "selectedColumns": list(dict.fromkeys(columns)),
+        "selectedColumns": columns,
+        "columnOrder": columns,
+        "columnWidths": widths,
     }
 
 
