@@ -91,7 +91,7 @@ def entries_of(records: Sequence[RunRecord]) -> list[Entry]:
             entry = Entry(f"{label} (rerun {len(versions[key])})" if versions[key] else label, *key[1:], shared=shared)
             versions[key].append(entry)
         entry.records.append(record)
-        entry.by_seed.setdefault(seed, result)
+        entry.by_seed[seed] = max(entry.by_seed.get(seed, result), result, key=_replays)
     return [entry for each in versions.values() for entry in each]
 
 
@@ -100,9 +100,12 @@ def entry_of(result: Result) -> Entry:
     return Entry(label, target, asked_steps(result), [RunRecord(label, result)], {result.config.get("seed"): result})
 
 
+def _replays(result: Result) -> int:
+    return int(result.details.get("replays", {}).get("count") or 0)
+
+
 def _agree(first: Result, second: Result) -> bool:
-    return first is second or all(
-        same(quantity.value, second.metrics[name].value)
-        for name, quantity in first.metrics.items()
-        if name in second.metrics
-    )
+    # A sweep may have tightened a run's bound with more replays.
+    tightened = _replays(first) != _replays(second) and first.identity.get("run", 0) == second.identity.get("run", 1)
+    shared = first.metrics.keys() & second.metrics.keys()
+    return tightened or all(same(first.metrics[name].value, second.metrics[name].value) for name in shared)

@@ -34,6 +34,7 @@ def run_caveats(result: Result) -> Iterator[str]:
 def run_remarks(result: Result) -> Iterator[str]:
     """All else that result.json says in words."""
     yield from filter(_is_routine, result.notices)
+    skipped = result.details.get("tuning", {}).get("skipped", {})
     bounds = result.bounds.items()
     notes = {name: each.note for name, each in result.metrics.items() if name not in _SAID_BY_THE_MEANING}
     missing = {name: why.replace(f"proxy_{name}", "proxy_*") for name, why in result.unavailable.items()}
@@ -43,6 +44,7 @@ def run_remarks(result: Result) -> Iterator[str]:
     if len(idle) == len(bounds) and len(set(idle.values())) == 1:
         idle = {"all bounds": min(idle.values())}
     starts = {"": notes, "Not checked: ": unchecked, "Unavailable: ": missing, "Not applicable: ": idle}
+    starts["Not searched: "] = skipped
     for start, reasons in starts.items():
         yield from (f"{start}{', '.join(names)}: {why}" for why, names in grouped(reasons, reasons.get).items() if why)
 

@@ -11,7 +11,8 @@ from harness.compare.pareto import against_cheaper
 from harness.compare.ranking import Ranking, Row, contests_of
 from harness.compare.variants import Variant
 from harness.report import wording
-from harness.report.wording import ENTROPY, JUDGE, budget_text, in_sentence, value_text
+from harness.report.tuning import tuning_headline
+from harness.report.wording import budget_text, in_sentence, reading, value_text
 from harness.results.notation import count, listed, show
 from harness.results.result import Result
 
@@ -19,6 +20,8 @@ _MOST_SENTENCES = 3
 
 
 def run_headline(result: Result) -> str:
+    if "tuning" in result.details:
+        return tuning_headline(result)
     entry = entry_of(result)
     where = wording.setting([entry])
     if result.command == "profile":
@@ -31,10 +34,10 @@ def run_headline(result: Result) -> str:
         scores = [f"{name} {show(result.metrics[name])}" for name in task_scores(result) if "data_" not in name]
         return f"{start} has {listed(scores)}." if scores else f"{start} has no measure of error."
     if not wording.in_nats(found.name):
-        return f"{start} has {_reading(entry, None)}."
+        return f"{start} has {reading(entry, None)}."
     floor = found.hoped.quantity if found.assured and found.hoped and not found.is_point else None
     other = f" (and {show(floor)})" if floor and floor.value > 0 else " (exact)" * (found.quantity.kind == "exact")
-    return f"{start} has {_reading(entry, None)} nats a sequence{other}."
+    return f"{start} has {reading(entry, None)} nats a sequence{other}."
 
 
 def conclusions(rankings: Sequence[Ranking], variants: Sequence[Sequence[Variant]] = ()) -> list[str]:
@@ -65,7 +68,7 @@ def conclusion(rankings: Sequence[Ranking]) -> str:
     if contests:
         return f"On {where}, {_winners(contests, rankings)}."
     ends = [ranked[0], ranked[-1]][: len(ranked)]
-    readings = [f"{_name(each.rows[0], each)} has {_reading(*_first(each))} at {budget_text(each)}" for each in ends]
+    readings = [f"{_name(each.rows[0], each)} has {reading(*_first(each))} at {budget_text(each)}" for each in ends]
     return f"On {where}, {', and '.join(readings)}."
 
 
@@ -87,17 +90,6 @@ def _first(ranking: Ranking) -> tuple[Entry, str | None]:
     return ranking.rows[0].entry, ranking.criterion.rank_by
 
 
-def _reading(entry: Entry, rank_by: str | None) -> str:
-    """Such as "kl ≤ 0.35 ± 0.02". A judge's perplexity never stands alone."""
-    name = entry.objective(rank_by).name
-    text = f"{name} {value_text(entry, rank_by)}"
-    if name == JUDGE and entry.get(ENTROPY):
-        text += f" at entropy {show(entry.get(ENTROPY))}"
-        if entry.get(f"data_{JUDGE}"):
-            text += f" (the data: {show(entry.get(f'data_{JUDGE}'))} at {show(entry.get(f'data_{ENTROPY}'))})"
-    return text
-
-
 def _rivals(ranking: Ranking) -> list[Row]:
     """The rows that the first has not been shown to beat."""
     unsettled = (row for row in ranking.rows[1:] if row.rank is None and row.to_best and row.to_best.sign <= 0)
@@ -108,17 +100,17 @@ def _rivals(ranking: Ranking) -> list[Row]:
 
 def _winner(ranking: Ranking) -> str:
     best, rivals = ranking.rows[0], _rivals(ranking)
-    name, reading = _name(best, ranking), _reading(*_first(ranking))
+    name, value = _name(best, ranking), reading(*_first(ranking))
     others = [_name(row, ranking) for row in rivals]
     if rivals and all(row.to_best and row.to_best.verdict == "equal" for row in rivals):
-        return f"{listed([name, *others])} are equally best, with {reading}"
+        return f"{listed([name, *others])} are equally best, with {value}"
     if rivals:
-        return f"{name} leads with {reading}, but {listed(others)} may be as good"
+        return f"{name} leads with {value}, but {listed(others)} may be as good"
     if len(ranking.ranked) == 1:
-        return f"{name} has {reading}, and is the only run that can be ranked"
+        return f"{name} has {value}, and is the only run that can be ranked"
     second = ranking.rows[1]
     against = f"{value_text(second.entry, ranking.criterion.rank_by)} for {_name(second, ranking)}"
-    return f"{name} is best: {reading}, against {against}"
+    return f"{name} is best: {value}, against {against}"
 
 
 def _winners(contests: Sequence[Ranking], rankings: Sequence[Ranking]) -> str:

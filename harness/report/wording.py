@@ -106,6 +106,17 @@ def value_text(entry: Entry, metric: str | None) -> str:
     return show(quantity)
 
 
+def reading(entry: Entry, rank_by: str | None) -> str:
+    """Such as "kl ≤ 0.35 ± 0.02". A judge's perplexity never stands alone."""
+    name = entry.objective(rank_by).name
+    text = f"{name} {value_text(entry, rank_by)}"
+    if name == JUDGE and entry.get(ENTROPY):
+        text += f" at entropy {show(entry.get(ENTROPY))}"
+        if entry.get(f"data_{JUDGE}"):
+            text += f" (the data: {show(entry.get(f'data_{JUDGE}'))} at {show(entry.get(f'data_{ENTROPY}'))})"
+    return text
+
+
 def error_beside(entries: Sequence[Entry]) -> str | None:
     """The error to show beside task scores: at temperature 1 if decoding is greedy, and so infinitely wrong."""
     names = [name for name in ("kl_t1", "nll_t1") if any(entry.get(name) for entry in entries)]

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from harness.results.quantity import Quantity
+from harness.results.quantity import Kind, Quantity
 from harness.results.result import Bound
 
 DUST = 1e-12
@@ -48,6 +49,12 @@ def show(quantity: Quantity | None) -> str:
 
 def is_bound(quantity: Quantity) -> bool:
     return quantity.kind in _SIGNS
+
+
+def negated(quantity: Quantity) -> Quantity:
+    """An upper bound becomes a lower one."""
+    flipped: dict[Kind, Kind] = {"upper_bound": "lower_bound", "lower_bound": "upper_bound"}
+    return replace(quantity.scaled(-1), kind=flipped.get(quantity.kind, quantity.kind))
 
 
 def limit_of(bound: Bound) -> Quantity | None:

@@ -310,6 +310,13 @@ def test_labels_say_just_what_differs():
     assert list(rows(*(made("a", kl=1, seed=seed, config=each) for seed, each in enumerate(tuned)))) == ["a"]
 
 
+def test_a_run_that_got_more_replays_counts_once_with_its_tighter_bound():
+    runs = [made("a", kl=bound(value)) for value in (3, 1, 2)]
+    for record, count in zip(runs, (2, 32, 8), strict=True):
+        record.result.identity["run"], record.result.details["replays"] = "one", {"count": count}
+    assert [(row["label"], row["value"]) for row in ranking_rows(runs)] == [("a", 1)]
+
+
 def test_long_rankings_compare_with_the_best_and_the_neighbour_only():
     def pairs(count):
         (ranking,) = rank([made(f"p{number}", kl=number) for number in range(count)])

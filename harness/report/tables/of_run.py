@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from harness.compare.criterion import task_scores
 from harness.compare.entries import entry_of
 from harness.report.tables.table import Table, table_of
+from harness.report.tuning import tuning_tables
 from harness.report.wording import metric_name, value_text
 from harness.results.notation import limit_of, number, show
 from harness.results.quantity import Quantity
@@ -43,10 +44,13 @@ _FEW_BUDGETS = 6
 
 
 def tables_of(result: Result, in_full: bool = True) -> list[Table]:
-    """The metrics first."""
+    """The metrics first, or what a search found."""
+    searched = list(tuning_tables(result, in_full)) if "tuning" in result.details else []
+    if searched and not in_full:
+        return searched
     names = list(result.metrics | result.timing) if in_full else _main_metrics(result)
     makers = (_bounds, _schedules, _by_steps, _tail) if in_full else (_schedules, _by_steps, _tail)
-    return [*_metrics(result, names), *(table for make in makers for table in make(result))]
+    return [*searched, *_metrics(result, names), *(table for make in makers for table in make(result))]
 
 
 def _main_metrics(result: Result) -> list[str]:

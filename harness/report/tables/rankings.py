@@ -14,7 +14,7 @@ from harness.report import wording
 from harness.report.caveats import ranking_caveats
 from harness.report.tables.table import Table, symbols, table_of
 from harness.report.wording import ENTROPY, JUDGE, budget_text, run_name, value_text
-from harness.results.notation import count, show
+from harness.results.notation import count, negated, show
 
 _SAMPLE_FIGURES = ("sample_log_prob", "outside_support", "diversity")
 _TEXT = ("rank", "run", "verdict", "note", "target", "metric")
@@ -91,9 +91,9 @@ def verdict_text(difference: Difference | None, with_amount: bool = False) -> st
     if difference.identical:
         return "same on each sequence"
     amount = difference.amount
-    if not (with_amount and difference.sign > 0 and amount and 0 < amount.value < math.inf):
+    if not (with_amount and difference.sign > 0 and amount and math.isfinite(amount.value)):
         return difference.verdict + "†" * difference.extrapolated
-    return f"worse by {show(amount)}" + "†" * difference.extrapolated
+    return f"worse by {show(amount if amount.value > 0 else negated(amount))}" + "†" * difference.extrapolated
 
 
 def _amount(difference: Difference | None) -> str:

@@ -18,7 +18,7 @@ class Table:
     rows: list[list[str]]
     numeric: list[bool]
     caption: list[str] = field(default_factory=list)
-    spare: str = ""
+    spare: str | None = None
     """A column that a narrow terminal may leave out."""
 
 

@@ -1,6 +1,7 @@
 """What a cache, guidance or a narrower type loses, beside the time that it saves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from harness.compare.labels import grouped
 from harness.compare.variants import Variant
@@ -33,4 +34,4 @@ def _table(groups: Sequence[Sequence[Variant]], rank_by: str | None) -> Table:
     caption = [wording.meaning(found.name, found.higher_is_better), "Each variant is set against the first."]
     caption += ["Seconds are a sequence, and vary with the machine's load.", *symbols(rows)]
     title = f"{groups[0][0].entry.target}: variants of the model"
-    return table_of(title, rows, set(rows[0]) - {"run", "variant", "verdict"}, caption)
+    return replace(table_of(title, rows, set(rows[0]) - {"run", "variant", "verdict"}, caption), spare="verdict")
