@@ -29,7 +29,9 @@ class Entry:
 
     def values(self) -> list[Value]:
         """Every text or list of ids that will be encoded."""
-        prompts = [turn["content"] for turn in self.prompt] if isinstance(self.prompt, list) else [self.prompt]
+        prompts: list[Value] = (
+            [turn["content"] for turn in self.prompt] if isinstance(self.prompt, list) else [self.prompt]
+        )
         if self.body is not None or self.template is None:
             return prompts if self.body is None else [*prompts, self.body]
         return [*prompts, self.template.replace("_", "") if isinstance(self.template, str) else self.template]

@@ -56,7 +56,8 @@ class Layout:
         if answer is None and not (
             prompt is not None and any(_reply(row[prompt]) for row in rows if prompt < len(row))
         ):
-            answer = _answer_column(source, names, free, encoder, prompted=prompt is not None or source.has_prompt)
+            templates = [row[template] for row in rows if template is not None and template < len(row)]
+            answer = _answer_column(source, names, free, encoder, prompt is not None or source.has_prompt, templates)
         return cls(source, names, answer, prompt, template, slots)
 
     @property
@@ -153,7 +154,12 @@ def _prompt_column(source: Source, names: Sequence[str], free: list[int]) -> int
 
 
 def _answer_column(
-    source: Source, names: Sequence[str], free: dict[int, list[Any]], encoder: Encoder | None, prompted: bool
+    source: Source,
+    names: Sequence[str],
+    free: dict[int, list[Any]],
+    encoder: Encoder | None,
+    prompted: bool,
+    templates: list[Any],
 ) -> int | None:
     usual = [i for i in free if _ANSWER_NAMES.fullmatch(columns.words(names[i]))]
     if source.gen_length:
@@ -167,9 +173,15 @@ def _answer_column(
     if prompted or source.template_column is not None:
         if not any(values[i] and not columns.is_label(names[i]) for i in values):
             return usual[0] if len(usual) == 1 else None
-        if source.template_column is not None and len(usual) == 1:
-            return usual[0]
+        if len(copied := [i for i in free if _is_copy(templates, free[i])]) == 1:
+            return copied[0]
     return columns.sequence_column(source.path, names, values, encoder)
+
+
+def _is_copy(templates: list[Any], cells: list[Any]) -> bool:
+    """Whether most of these cells are as long as their templates."""
+    pairs = [pair for pair in zip(templates, cells, strict=False) if all(isinstance(v, str | list) for v in pair)]
+    return 2 * sum(len(template) == len(cell) for template, cell in pairs) > len(templates)
 
 
 def _is_null(item: Any) -> bool:

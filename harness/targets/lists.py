@@ -43,7 +43,7 @@ class ListTask(ExactTarget):
         count = self.length
         if not known[:, :count].all():
             return super().conditional_weights(tokens, known, where)
-        return self.answer_weights(*tokens.split(count, 1), known[:, count:])[where[:, count:]].double()
+        return self.answer_weights(tokens[:, :count], tokens[:, count:], known[:, count:])[where[:, count:]].double()
 
 
 @register("copy")

@@ -103,7 +103,7 @@ def test_conversations_go_through_the_chat_template(write):
 
 
 def test_templates_and_patterns_mark_the_positions_to_generate(write):
-    path = write("a.csv", "text,clues\nabcd,a__d\nabc de,_bc d_\nab cd ef,ab _ ef\n")
+    path = write("a.csv", "text,clues,remark\nabcd,a__d,easy one\nabc de,_bc d_,hard\nab cd ef,ab _ ef,words\n")
     assert parts(path, template_column="clues") == [("", "aBCd"), ("", "Abc dE"), ("", "ab CD ef")]
     assert parts(path, column="text", infill="(a)b.?(.)") == [("", "AbcD"), ("", "Abc de"), ("", "Ab Cd ef")]
     assert parts(write("a.jsonl", jsonl([{"ids": [0, 1, 2], "t": [0, None, "_"]}])), template_column="t") == [

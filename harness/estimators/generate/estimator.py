@@ -30,10 +30,12 @@ from harness.estimators.generate.samples import (
 )
 from harness.estimators.generate.scoring import add_scores, make_scorers, require, sample_of, score_all
 from harness.estimators.generate.stored import SampleFile, as_json
-from harness.estimators.monte_carlo.costs import has_fixed_pace
+from harness.estimators.monte_carlo import costs
 from harness.results.journal import Part, ShardFinished, Unsplittable
 from harness.results.quantity import Quantity
 from harness.results.result import Result
+
+_COUNTS = ("steps", *COSTS)
 
 
 @register("generate")
@@ -56,10 +58,7 @@ class GenerateEstimator(AutoEstimator):
         return super().options() | {"scorers": named}
 
     def identity(self) -> str:
-        return digest([self.without_scoring()._own_identity(), [scorer.identity() for scorer in self._named]])
-
-    def _own_identity(self) -> str:
-        return super().identity()
+        return digest([Component.identity(self.without_scoring()), [scorer.identity() for scorer in self._named]])
 
     def source_files(self) -> list[Path]:
         return [*super().source_files(), *(file for scorer in self._named for file in scorer.source_files())]
@@ -70,6 +69,8 @@ class GenerateEstimator(AutoEstimator):
     def check(self, problem: Problem) -> None:
         absent = set() if has_references(problem.pool) else {"reference", "reference_tokens"}
         require(self._scorers(problem), absent | (set() if knows_support(problem.target) else {"in_support"}))
+        if self.stop_early and knows_support(problem.target):
+            raise HarnessError(f"Answers of target={problem.target.name} have one length. Unset estimator.stop_early.")
         if self.stop_early and not self._generator(problem).ending:
             raise HarnessError(
                 "estimator.stop_early needs a way for answers to end: estimator.stop, or a model that predicts EOS."
@@ -85,25 +86,23 @@ class GenerateEstimator(AutoEstimator):
         with file.kept():
             if problem.journal.shards > 1:
                 problem = self._do_shard(problem, scorers, file)
-            samples, ids, seconds = self._generate(problem, scorers, file)
+            parts = self._generate(problem, scorers, file)
+            samples = [sample for part in parts for sample in _unpacked(part)]
+            ids = np.concatenate([part["id"] for part in parts])
             file.replace(samples)
             result = Result(method=f"{len(samples):,} generated sample{'s' * (len(samples) > 1)}")
             result.details["samples"], result.per_sample["id"] = len(samples), ids
             result.per_sample["record"] = np.array([sample["id"] for sample in samples])
             add_scores(result, scorers, samples)
             file.replace(samples)
-        add_costs(
-            result,
-            samples,
-            fixed=not self.stop_early and has_fixed_pace(problem) and bool(problem.sampler.calls_per_step),
-        )
-        result.timing["seconds"] = Quantity.mean(seconds)
+        costs.add_costs(problem, parts, result)
+        add_mean_costs(result, samples, keep_exact=not self.stop_early)
         span = example_span(problem, problem.examples)
         result.examples = [as_example(problem.target, samples[place]) for place in span]
         if self.nats:
             nats.add_nats(result, problem, super().estimate)
-            for example, costs in zip(result.examples, nats.token_costs(problem, span), strict=False):
-                example["replay"] = costs
+            for example, replay in zip(result.examples, nats.token_costs(problem, span), strict=False):
+                example["replay"] = replay
         else:
             nats.withhold(result, "estimator.nats is false")
         return result
@@ -124,10 +123,8 @@ class GenerateEstimator(AutoEstimator):
         pair = ["exact_match", "token_accuracy"]
         return make_scorers(pair[::-1] if infills(first.generate, first.present).any() else pair)
 
-    def _generate(
-        self, problem: Problem, scorers: list[Scorer], file: SampleFile
-    ) -> tuple[list[Sample], np.ndarray, np.ndarray]:
-        """In the pool's order: the samples, the ids that pair them across runs, and the seconds of each."""
+    def _generate(self, problem: Problem, scorers: list[Scorer], file: SampleFile) -> list[Part]:
+        """Each batch's samples, the ids that pair them across runs, and their costs."""
         generator, journal, tried = self._generator(problem), problem.journal.within("samples"), False
 
         def compute(start: int, stop: int) -> Part:
@@ -137,7 +134,7 @@ class GenerateEstimator(AutoEstimator):
                 "samples": np.frombuffer(as_json(samples).encode(), dtype=np.uint8),
                 "id": problem.pool.prompts(start, stop).ids,
                 "seconds": np.full(len(samples), seconds / len(samples)),
-            }
+            } | {name: np.array([sample[name] for sample in samples]) for name in _COUNTS}
 
         def try_scorers(part: Part) -> None:
             """A scorer that cannot work at all should say so now, and not after hours."""
@@ -150,9 +147,7 @@ class GenerateEstimator(AutoEstimator):
         count = sum(stop - start for start, stop in journal.own(spans))
         announce(problem, count, "Generation")
         with progress("Generating", count):
-            parts = journal.collect(spans, compute, try_scorers)
-        ids, seconds = (np.concatenate([part[name] for part in parts]) for name in ("id", "seconds"))
-        return [sample for part in parts for sample in _unpacked(part)], ids, seconds
+            return journal.collect(spans, compute, try_scorers)
 
     def _do_shard(self, problem: Problem, scorers: list[Scorer], file: SampleFile) -> Problem:
         """Do this shard's part of each kind of work. The last to finish gets the problem that reads them all."""
@@ -165,13 +160,12 @@ class GenerateEstimator(AutoEstimator):
         return replace(problem, journal=problem.journal.merging())
 
 
-def add_costs(result: Result, samples: list[Sample], fixed: bool) -> None:
-    """`fixed` says that any other sample would have taken as many steps and calls."""
-    for name in ("steps", *COSTS):
+def add_mean_costs(result: Result, samples: list[Sample], keep_exact: bool = False) -> None:
+    for name in _COUNTS:
         if all(name in sample for sample in samples):
-            values = result.per_sample[name] = np.array([sample[name] for sample in samples], dtype=np.float64)
-            exact = fixed and name != "tokens_processed" and np.ptp(values) == 0
-            result.metrics[name] = Quantity.exact(values[0]) if exact else Quantity.mean(values)
+            result.per_sample[name] = np.array([sample[name] for sample in samples], dtype=np.float64)
+            if not keep_exact:
+                result.metrics[name] = Quantity.mean(result.per_sample[name])
 
 
 def _unpacked(part: Part) -> list[Sample]:

@@ -10,11 +10,10 @@ from harness.common.errors import HarnessError, suggest
 from harness.common.files import digest, existing_file, file_digest
 from harness.common.progress import collect_notices, notify
 from harness.core.component import Options, option
-from harness.core.cost import COSTS
 from harness.data.fields import ABSENT, cell_text
 from harness.data.objects import lookup
 from harness.estimators.generate.endings import before_stop, stop_strings
-from harness.estimators.generate.estimator import add_costs
+from harness.estimators.generate.estimator import add_mean_costs
 from harness.estimators.generate.samples import Sample
 from harness.estimators.generate.scoring import add_scores, make_scorers, require
 from harness.estimators.generate.stored import SAMPLES_FILE, SampleFile, read_lines
@@ -40,7 +39,7 @@ def score(path: str | Path, scorers: list[Any], *, device: str = "cpu", **option
 
     harness.score("outputs/2026-01-01/12-00-00", ["number"])["accuracy"].value
     """
-    return rescore(ScoreOptions(path=path, scorers=scorers, **options), device=device)
+    return rescore(ScoreOptions(path=str(path), scorers=scorers, **options), device=device)
 
 
 def rescore(options: ScoreOptions, output: Callable[[str], Path] | None = None, device: str = "cpu") -> Result:
@@ -128,7 +127,7 @@ def _bare_result(path: Path, samples: list[Sample]) -> Result:
         notify("Some records have several samples. The intervals take all samples to be independent.")
         ids = np.arange(len(ids))
     result.per_sample["id"], result.versions = ids, dict(versions())
-    add_costs(result, [{name: s[name] for name in ("steps", *COSTS) if name in s} for s in samples], fixed=False)
+    add_mean_costs(result, samples)
     result.labels = {"target": path.name, "planner": "stored samples"}
     result.identity = {"target": digest([[s.get("prompt"), s.get("reference")] for s in samples]), "denoiser": ""}
     return result

@@ -1,6 +1,6 @@
 """Generating sequences, each as a line of samples.jsonl."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -38,13 +38,15 @@ class Generator:
     def batch(self, start: int, stop: int, lap: int = 0, rows: list[int] | None = None) -> tuple[list[Sample], float]:
         """Samples for those of the pool's sequences, and the seconds that they took together."""
         pool, sequences = self.problem.pool, self.problem.pool.prompts(start, stop)
-        records = list(pool.records[start:stop]) if isinstance(pool, RecordPool) else [None] * (stop - start)
+        records: Sequence[Record | None] = (
+            pool.records[start:stop] if isinstance(pool, RecordPool) else [None] * (stop - start)
+        )
         if rows is not None:
             sequences, records = sequences.rows(torch.tensor(rows)), [records[row] for row in rows]
         return self.run(sequences, records, pool.blanks is None, lap)
 
     def run(
-        self, sequences: Sequences, records: list[Record] | list[None], has_answers: bool, lap: int = 0
+        self, sequences: Sequences, records: Sequence[Record | None], has_answers: bool, lap: int = 0
     ) -> tuple[list[Sample], float]:
         problem, prompts = self.problem, replace(sequences, ids=sequences.ids + (lap << 40))
         ended = self.ending.reached if self.stop_early and self.ending else None
@@ -54,9 +56,7 @@ class Generator:
         extras = {name: [_whole(value) for value in values.tolist()] for name, values in costs.items()}
         extras["steps"] = (trace.sizes > 0).sum(1).tolist()
         if knows_support(problem.target):
-            # What follows an early stop was never generated, so the law is asked about the rest.
-            log_prob = problem.target.log_marginal(trace.tokens.clamp(min=0), trace.tokens != HIDDEN)
-            extras["in_support"] = log_prob.isfinite().tolist()
+            extras["in_support"] = problem.target.log_marginal(trace.tokens, sequences.present).isfinite().tolist()
         lengths = torch.count_nonzero(sequences.present, 1).tolist()
         columns = trace.tokens, trace.order, sequences.tokens, sequences.generate
         infilled, samples = infills(sequences.generate, sequences.present).tolist(), []
@@ -69,7 +69,9 @@ class Generator:
             sample |= {name: values[row] for name, values in extras.items()}
             if has_answers or record is not None:
                 sample |= self._reference(truth, generated, infilled[row], record)
-            samples.append(sample | {"text": self._text(tokens), "tokens": tokens, "order": order})
+            if record and record.entry and record.entry.fields:
+                sample["fields"] = record.entry.fields
+            samples.append(sample | {"text": self.ending.render(_settled(tokens)), "tokens": tokens, "order": order})
         return samples, seconds
 
     def _answer(self, tokens: list[Any], generated: list[bool], infilled: bool, record: Record | None) -> Sample:
@@ -82,24 +84,15 @@ class Generator:
         return {"completion": text, "completion_tokens": kept, "prompt": prompt}
 
     def _reference(self, truth: list[Any], generated: list[bool], infilled: bool, record: Record | None) -> Sample:
-        entry, body = (record.entry, record.body) if record else (None, None)
-        found: Sample = {"fields": entry.fields} if entry and entry.fields else {}
-        if body and body.answer is None:
-            return found
-        # With gen_length the answer is the file's, even if it did not fit.
-        padded = isinstance(self.problem.target, FileTarget) and self.problem.target.gen_length
-        tokens = body.answer.tolist() if body and body.answer is not None and padded else _at(truth, generated)
-        verbatim = (
-            entry and isinstance(entry.body, str) and body and len(tokens) == len(body.answer) and body.blanks is None
-        )  # type: ignore[arg-type]
-        found |= {
-            "reference": entry.body if entry and verbatim else self.ending.render(tokens),
-            "reference_tokens": tokens,
-        }
+        tokens, text = _at(truth, generated), None
+        if record and record.entry and record.body:
+            if record.body.answer is None:
+                return {}
+            # All that follows the prompt is generated: the answer is the file's own, with no padding, fit or not.
+            if record.blanks is None and len(tokens) == record.generated:
+                tokens, text = record.body.answer.tolist(), record.entry.body
+        found = {"reference": text if isinstance(text, str) else self.ending.render(tokens), "reference_tokens": tokens}
         return found | ({"filled_reference": self.ending.render(truth)} if infilled else {})
-
-    def _text(self, tokens: list[Any]) -> str:
-        return self.ending.render(_settled(tokens))
 
 
 def generate(problem: Problem, count: int) -> Iterator[Sample]:

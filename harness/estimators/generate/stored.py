@@ -24,7 +24,8 @@ class SampleFile:
     """It grows batch by batch, and ends up in the data file's order. With no `output`, nothing is written."""
 
     def __init__(self, output: Callable[[str], Path] | None) -> None:
-        self.output, self.path = output, None
+        self.output = output
+        self.path: Path | None = None
 
     def append(self, samples: list[Sample]) -> None:
         if self.output:

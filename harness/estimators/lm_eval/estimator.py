@@ -18,7 +18,7 @@ from harness.core.component import option
 from harness.core.cost import COSTS
 from harness.core.registry import register
 from harness.estimators.contract import Estimator, Problem
-from harness.estimators.generate.estimator import add_costs
+from harness.estimators.generate.estimator import add_mean_costs
 from harness.estimators.generate.nats import withhold
 from harness.estimators.generate.samples import FORMAT, Sample, as_example
 from harness.estimators.generate.scoring import TAKEN, add_metric
@@ -73,7 +73,7 @@ class LmEvalEstimator(Estimator):
         result.per_sample["id"] = np.array([int(digest(key)[:12], 16) for key in scores])
         bounded = not problem.sampler.deterministic or problem.sampler.outside_algorithm is not None
         self._add_metrics(result, found, documents, list(scores.values()), bounded)
-        add_costs(result, documents, fixed=False)
+        add_mean_costs(result, documents)
         result.timing["seconds"] = Quantity.mean(np.array([document.pop("seconds") for document in documents]))
         result.details |= {"samples": len(documents), "lm_eval": {key: found[key] for key in ("versions", "n-shot")}}
         if (total := sum(counts["original"] for counts in found["n-samples"].values())) > len(documents):
@@ -141,7 +141,7 @@ class LmEvalEstimator(Estimator):
                 name = "accuracy"
             name, label = f"task_{name}" if name in TAKEN else name, f"lm-eval {key.removesuffix(',none')}"
             better = {True: "higher", False: "lower"}.get(found["higher_is_better"].get(self.task, {}).get(metric))
-            values = [each.get(key) for each in scores]
+            values: list[Any] = [each.get(key) for each in scores]
             if all(isinstance(v, int | float | np.number | np.bool_) for v in values) and np.isclose(
                 np.mean(values), reported[key]
             ):

@@ -64,7 +64,7 @@ class SamplerModel:
         by_stop: dict[tuple[str, ...], list[tuple[Any, Record]]] = {}
         for place, request in enumerate(requests):
             until = request.args[1].get("until") or ()
-            prompt = self._encode(request, lambda text=request.args[0]: self._prompt(text))  # type: ignore[misc]
+            prompt = _encoded(request, self._prompt, request.args[0])
             record = self._record(request, place, prompt, [0] * length, repeats[id(request)])
             repeats[id(request)] += 1
             by_stop.setdefault((until,) if isinstance(until, str) else tuple(until), []).append((request, record))
@@ -84,7 +84,7 @@ class SamplerModel:
         """The sampler's own log likelihood at temperature 1; a lower bound on it if the planner is random."""
         items = []
         for place, request in enumerate(requests):
-            context, continuation = self._encode(request, lambda pair=request.args: self._pair(*pair))  # type: ignore[misc]
+            context, continuation = _encoded(request, self._pair, *request.args)
             items.append((request, self._record(request, place, context, continuation)))
         return [(answer["log_prob"], answer["greedy"]) for answer in self._answer(items, self._replay)]
 
@@ -92,7 +92,7 @@ class SamplerModel:
         """A text that is longer than the model takes is scored in pieces, each with no context."""
         items, totals = [], [0.0] * len(requests)
         for place, request in enumerate(requests):
-            ids = self._encode(request, lambda text=request.args[0]: self.encoder.encode(text))  # type: ignore[misc]
+            ids = _encoded(request, self.encoder.encode, request.args[0])
             width = self.target.longest() or max(len(ids), 1)
             for start in range(0, len(ids), width):
                 items.append((request, self._record(request, place, [], ids[start : start + width], start)))
@@ -121,12 +121,6 @@ class SamplerModel:
         if not (accepted := self.encoder.accepts(np.array(whole[shared:], dtype=np.int64))).all():
             raise UnknownToken(self.encoder.decode([whole[shared + int(accepted.argmin())]]))
         return whole[:shared], whole[shared:]
-
-    def _encode(self, request: Any, encode: Callable[[], Any]) -> Any:
-        try:
-            return encode()
-        except UnknownToken as error:
-            raise HarnessError(f"{_named(request)}: {error}.") from None
 
     def _record(self, request: Any, place: int, prompt: list[int], body: list[int], copy: int = 0) -> Record:
         if not body:
@@ -177,10 +171,17 @@ class SamplerModel:
             loop.replay(sampler, sequences, self.problem.noise(sequences, "replay", n), None if n else observe)
             for n in range(count)
         ]
-        columns = {name: sum(trace.costs()[name] for trace in traces) for name in (*COSTS, "seconds")}
+        columns: dict[str, Any] = {name: sum(trace.costs()[name] for trace in traces) for name in (*COSTS, "seconds")}
         columns["log_prob"] = torch.stack([trace.log_probs.sum(1) for trace in traces]).logsumexp(0) - math.log(count)
         columns["greedy"] = missed == 0
         return [{name: values[row].item() for name, values in columns.items()} for row in range(len(records))]
+
+
+def _encoded(request: Any, encode: Callable[..., Any], *texts: str) -> Any:
+    try:
+        return encode(*texts)
+    except UnknownToken as error:
+        raise HarnessError(f"{_named(request)}: {error}.") from None
 
 
 def _named(request: Any) -> str:
