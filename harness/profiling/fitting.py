@@ -11,7 +11,6 @@ from filelock import FileLock
 from harness.common.errors import HarnessError, Unavailable
 from harness.common.files import digest
 from harness.common.progress import collect_notices, notify, progress
-from harness.core.distributions import TokenRule
 from harness.core.planner import ScorePlanner
 from harness.core.schedule import Schedule
 from harness.estimators.contract import Problem
@@ -124,8 +123,7 @@ def _with_finite_costs(problem: Problem) -> Problem:
     if tokens.temperature > 0 and tokens.top_k is None and tokens.top_p in (None, 1):
         return problem
     notify("Greedy, top-k and top-p make every schedule's error infinite, so sizes are fitted without them.")
-    plain = TokenRule(temperature=tokens.temperature or 1.0, shape_scores=tokens.shape_scores)
-    return replace(problem, sampler=replace(problem.sampler, tokens=plain))
+    return replace(problem, sampler=replace(problem.sampler, tokens=tokens.untruncated()))
 
 
 def _checked_saving(problem: Problem, fitted: Schedule) -> Quantity | None:

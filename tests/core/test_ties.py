@@ -3,7 +3,9 @@
 import pytest
 import torch
 
+import harness
 from harness.core.distributions import Categorical
+from tests.models.tiny_families import write
 
 OWNERS = torch.tensor([0, 0, 0, 0, 1, 1])
 
@@ -36,3 +38,14 @@ def test_close_confidences_in_bfloat16_keep_their_order():
     law = Categorical(logits)
     assert law.confidence().sort().values.diff().median() < 0.002
     assert law.twins(torch.zeros(128, dtype=torch.long)) is None
+
+
+@pytest.mark.parametrize("planner", ["confidence", "margin", "entropy", "sampled_confidence"])
+def test_an_indifferent_rotary_model_starts_at_the_left_in_every_dtype(planner):
+    """With no frame, it predicts the same at every position of a fully masked row, but for rounding."""
+    target = write("llada") | {"length": 24}
+    for dtype in ("float64", "float32", "bfloat16"):
+        (found,) = harness.sample(
+            target | {"dtype": dtype}, planner=planner, steps=6, samples=1, tokens={"temperature": 0}
+        )
+        assert found["order"][:4] == [0] * 4, dtype

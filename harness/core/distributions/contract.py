@@ -21,6 +21,10 @@ class TokenRule(Options):
     def __bool__(self) -> bool:
         return self.temperature != 1 or self.top_k is not None or self.top_p not in (None, 1)
 
+    def untruncated(self) -> Self:
+        """The nearest rule that rules no token out, and so has a finite error."""
+        return self.changing(temperature=self.temperature or 1.0, top_k=None, top_p=None)
+
 
 class Distribution(ABC):
     @abstractmethod

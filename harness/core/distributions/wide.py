@@ -31,8 +31,8 @@ class _Shared:
         self._summary = Parcel(torch.cat([column.to(wide) for column in columns], 1), queue)
         self._removed = None if removed is None else Parcel(removed, queue)
         self.shaped: dict[tuple[float, int | None, float | None], Categorical] = {}
-        self.drawn, self.drawn_logit = np.full(len(logits), -1), np.zeros(len(logits))
-        """The latest draw at each position, and its logit less the peak."""
+        self.known, self.known_logit = np.full(len(logits), -1), np.zeros(len(logits))
+        """The token that was last drawn or scored at each position, and its logit less the peak."""
         if logits.is_cpu:
             _ = self.summary
 
@@ -81,17 +81,18 @@ class Wide(Categorical):
 
     def log_prob(self, tokens: Tensor) -> Tensor:
         shared, rows = self._shared, self._rows.numpy()
-        if np.array_equal(shared.drawn[rows], tokens.numpy()):
-            return torch.from_numpy(shared.drawn_logit[rows]) - self._log_total
+        if np.array_equal(shared.known[rows], tokens.numpy()):
+            return torch.from_numpy(shared.known_logit[rows]) - self._log_total
         if "summary" in vars(shared) and torch.equal(tokens, self.argmax()):
             return -self._log_total
         logits = shared.fetch(shared.blocks.logits[self._device_rows, to_device(tokens, self.device)])
+        shared.known[rows], shared.known_logit[rows] = tokens.numpy(), (logits - self._peak).numpy()
         return logits - self._peak - self._log_total
 
     def draw(self, uniform: Tensor) -> Tensor:
         shared, rows = self._shared, self._rows.numpy()
         tokens, logits = shared.fetch(shared.blocks.draw(self._device_rows, uniform)).T
-        shared.drawn[rows], shared.drawn_logit[rows] = tokens.numpy(), logits.numpy()
+        shared.known[rows], shared.known_logit[rows] = tokens.numpy(), logits.numpy()
         return tokens.long()
 
     def argmax(self) -> Tensor:

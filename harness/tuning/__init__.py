@@ -1,0 +1,1 @@
+"""The search for the best sampler for a model and a budget."""
