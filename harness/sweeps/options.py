@@ -33,7 +33,7 @@ class JobOptions(ViewOptions):
     replay_budget: int | None = option(
         None,
         "calls that a sweep may add in replays, where they could change a ranking; "
-        "by default as many as it made, or 10 s worth",
+        "by default as many as its own replays took",
         at_least=0,
     )
 

@@ -26,13 +26,25 @@ from harness.sweeps.outputs import Outputs
 from harness.sweeps.parent import REPORT, finish_parent, keep_report, leave_outdated_parent, sweep_records
 from harness.sweeps.plan import Plan
 from harness.sweeps.receipt import Receipt
+from harness.sweeps.tightening import tighten_sweep
 from harness.sweeps.tracker import Tracker
 from harness.sweeps.workers import run_jobs
 from harness.tracking.address import TrackingError
 from harness.tracking.store import connect
 from harness.tracking.sweeps import open_sweep
 
-_HOW_IT_RUNS = ("hydra", "tracking", "resume", "cache", "batch_size", "memory_mb", "shard", "shards", "verbose")
+_HOW_IT_RUNS = (
+    "hydra",
+    "tracking",
+    "resume",
+    "cache",
+    "batch_size",
+    "memory_mb",
+    "shard",
+    "shards",
+    "verbose",
+    "replay_budget",
+)
 
 
 def run_sweep(plan: Plan) -> int:
@@ -46,6 +58,7 @@ def run_sweep(plan: Plan) -> int:
         tracker.outputs.save()
         context = SweepContext(sweep.attempt, sweep.run_id, plan.varied, ledger, _directions(plan))
         run_jobs(plan, Job(plan.address, Path.cwd()), context)
+        tighten_sweep(plan, ledger.receipts(), options)
         sweep.status = "FINISHED"
     except KeyboardInterrupt:
         sweep.status, sweep.cause = "KILLED", "Interrupted. Add resume=true to the same command to go on."

@@ -1,6 +1,7 @@
 """What a command is given, and what it declares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from harness.report.run_figures import run_figures
 from harness.results.result import Result
 from harness.run import Run
 from harness.sweeps.options import JobOptions
+from harness.sweeps.outputs import Outputs
 from harness.sweeps.tracker import Tracker
 
 
@@ -57,15 +59,12 @@ class Task:
         """Write the result first, then what goes with it."""
         result.config["tracking"] = asdict(self.tracker.receipt.address)
         self.tracker.outputs.save_result(result)
-        try:
+        with _at_no_cost_to_the_result():
             if result.examples:
                 self.write("samples.txt", as_lines([example["text"] for example in result.examples]))
             for file in catalog.plugin_files(run.components.values() if run else ()):
                 self.write(f"plugins/{file.name}", file.read_bytes())
-            for name, content in run_figures(result).items():
-                self.write(f"figures/{name}", content)
-        except Exception as error:  # Matplotlib fails in many types, and none of them should cost the result.
-            LOG.warning("The result is kept, but its figure or samples could not be written: %s", describe(error))
+        keep_figures(self.tracker.outputs, result)
         return result
 
 
@@ -84,6 +83,20 @@ class Command:
     """False if it prints its own account of the result."""
     name: Callable[[Task], str] | None = None
     """The run's name in MLflow, if that of its sampler will not do."""
+
+
+def keep_figures(outputs: Outputs, result: Result) -> None:
+    with _at_no_cost_to_the_result():
+        for name, content in run_figures(result).items():
+            outputs.write(f"figures/{name}", content)
+
+
+@contextmanager
+def _at_no_cost_to_the_result() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Matplotlib fails in many types.
+        LOG.warning("The result is kept, but a file that goes with it could not be written: %s", describe(error))
 
 
 def as_lines(texts: list[str]) -> str:

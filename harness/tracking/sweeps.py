@@ -18,6 +18,7 @@ from harness.tracking.store import CAUSE, FORMAT, PARENT, PROCESS, ROLE, Store, 
 SWEEP = "harness.sweep"
 JOB = "harness.job"
 NAME, NUMBER, ATTEMPT, VIEW = "harness.name", "harness.number", "harness.attempt", "harness.view"
+TIGHTENED = "harness.tightened"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ def open_sweep(store: Store, name: str, key: str, resume: bool) -> str:
 def is_outdated(store: Store, parent: str, attempt: str) -> bool:
     """Whether this attempt has replaced a result behind the parent's curves. MLflow cannot take a point back."""
     children = store.find({PARENT: parent})
+    if any(TIGHTENED in run.data.tags and run.data.tags.get(ATTEMPT) == attempt for run in children):
+        return True
     replaced = {run.data.tags.get(JOB) for run in children if run.data.tags.get(ATTEMPT) == attempt}
     current = {run.data.tags.get(JOB): run.data.tags.get(IDENTITY) for run in latest_by(children, JOB)}
     earlier = [run.data.tags for run in children if run.info.status == "FINISHED"]

@@ -62,7 +62,8 @@ def test_the_printed_links_show_a_sorted_table_one_chart_and_the_report(cli):
             first = page.locator(".js-plotly-plot").first
             first.locator(".scatterlayer .trace").nth(1).wait_for(state="attached")
             page.screenshot(path="chart.png")
-            drawn = first.evaluate("plot => plot.data.filter(line => line.y.length).map(line => Array.from(line.y))")
+            # MLflow draws each line twice: as it is, and smoothed.
+            drawn = first.evaluate("plot => plot.data.map(line => Array.from(line.y))")[::2]
             lines = [[errors[f"{name} K={steps}"] for steps in (2, 3)] for name in ("random", "confidence")]
             assert drawn == [pytest.approx(line) for line in lines]
             page.goto(report)
