@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from harness.compare.entries import Entry
 from harness.compare.pooling import same
 
-_LEAST_SHARE = 0.75
+_LEAST_SHARE, _LEAST_SHARE_OF_SECONDS = 0.75, 0.6
 """A run that uses less of a budget than this would be wronged by a place under it."""
 _STANDARD_ERRORS = 3
 
@@ -18,10 +18,11 @@ def budgets_of(entries: Sequence[Entry], unit: str) -> dict[Entry, float | None]
     nearly fills, or else opens one at its own cost, rounded up.
     """
     budgets: dict[Entry, float | None] = {entry: _held_to(entry, unit) for entry in entries}
+    share = _LEAST_SHARE_OF_SECONDS if unit == "seconds" else _LEAST_SHARE
     opened = {budget for budget in budgets.values() if budget is not None}
     costs = {entry: found.value for entry in entries if budgets[entry] is None and (found := entry.cost(unit))}
     for cost in sorted(costs.values(), reverse=True):
-        if not any(_LEAST_SHARE * budget <= cost <= budget + 1e-9 for budget in opened):
+        if not any(share * budget <= cost <= budget + 1e-9 for budget in opened):
             opened.add(_round_up(cost, unit))
     return budgets | {entry: min(each for each in opened if cost <= each + 1e-9) for entry, cost in costs.items()}
 

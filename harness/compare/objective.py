@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 from harness.common.errors import HarnessError, suggest
 from harness.compare.criterion import ERROR, higher_is_better, parse_rank_by, task_scores
-from harness.compare.pooling import Measure, Scores, measure_of, pool_measures
+from harness.compare.pooling import Measure, Scores, measure_of, pool_measures, same
 from harness.results.quantity import Quantity
 from harness.results.result import Result
 from harness.results.true_error import End, TrueError, true_error
 
 _NO_ERROR = "no measure of error"
+_OF_ONE_ORDER = ("nll", "nll_per_token", "perplexity")
+"""They score one order of unmasking, and so only bound a random planner's likelihood."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def objective(result: Result, rank_by: str | None = None) -> Objective:
         return Objective(name, reason=result.unavailable.get(name) or f"it has no {name}")
     if higher is None and (higher := higher_is_better(result, name)) is None:
         return Objective(name, reason=f"{name} has no direction: use rank_by=max:{name} or rank_by=min:{name}")
+    if name in _OF_ONE_ORDER and _is_random(result, error):
+        found = replace(found, quantity=replace(found.quantity, kind="upper_bound"))
     scorer = task_scores(result).get(name, {}).get("scorer", "")
     low = None if found.quantity.kind == "upper_bound" else found
     high = None if found.quantity.kind == "lower_bound" else found
@@ -100,6 +104,12 @@ def _own_metric(result: Result, error: TrueError | None) -> str:
     # The last two serve an estimator that gives a part of the error, or scores of its own.
     fallbacks = [] if error else [name for name in ("e_fact", "accuracy") if name in result.metrics]
     return next(iter([*directed, *fallbacks]), ERROR)
+
+
+def _is_random(result: Result, error: TrueError | None) -> bool:
+    if error is None or "kl_joint" not in result.metrics:
+        return False
+    return not (error.is_point and same(error.high.quantity.value, result.metrics["kl_joint"].value))
 
 
 def _of_error(result: Result, error: TrueError) -> Objective:

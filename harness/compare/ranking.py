@@ -45,7 +45,7 @@ class Row:
 class Ranking:
     target: str
     budget: float | None
-    """The most that a run costs, in the criterion's unit; None if that was not recorded."""
+    """The most that a run costs, in the criterion's unit; None if that was not recorded, and then nothing is ranked."""
     criterion: Criterion
     rows: list[Row]
     """The ranked ones first, from the best."""
@@ -128,7 +128,7 @@ def _with_ranks(ranking: Ranking) -> Ranking:
     rows = ranking.rows
     between = cache(lambda lower, upper: ranking.compare(rows[lower].entry, rows[upper].entry))
     count = sum(math.isfinite(row.objective.loss) for row in rows)
-    if not count:
+    if not count or ranking.budget is None:
         return ranking
     # A value that is known to be infinite takes the last place, but never the first.
     count += sum(row.value is not None and not row.bounded for row in rows[count:])

@@ -62,7 +62,7 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
     if any(row.to_best and row.to_best.extrapolated for row in rows):
         yield "† rests on a floor that is extrapolated from the replays, and not proved."
     if any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
-        yield "- is not ranked: the run has no value, or only a floor."
+        yield "- is not ranked: the run has no value or no recorded cost, or only a floor."
     if any(map(_saw_different_sequences, rankings)):
         yield "Runs scored different sequences. Two runs are compared on those that they share, if most."
 

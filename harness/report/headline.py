@@ -55,6 +55,8 @@ def conclusion(rankings: Sequence[Ranking]) -> str:
     if not ranked:
         found = rankings[0].rows[0].objective
         cause = f"{found.name} is infinite" if math.isinf(found.value) else found.reason or "there are only floors"
+        if rankings[0].budget is None:
+            cause = f"{rankings[0].criterion.cost} were not recorded"
         return f"On {where}, no run can be ranked: {cause.rstrip('.')}."
     # A cost that only a few self-paced runs happen to share is no part of the answer.
     most = max(len(ranking.rows) for ranking in ranked)

@@ -207,7 +207,7 @@ def test_runs_compete_at_what_they_cost():
 
     assert filed() == {2: ["plain"], 3: ["own pace"], 8: ["plain", "probing", "reusing"]}
     assert filed(cost="rounds") == {2: ["reusing", "plain"], 3: ["own pace"], 4: ["probing"], 8: ["plain"]}
-    assert list(filed(cost="seconds")) == [None]
+    assert {(row["budget"], row["rank"]) for row in ranking_rows(runs, Criterion(cost="seconds"))} == {(None, None)}
     runs = [made(name, kl=1, seconds=seconds) for name, seconds in {"a": 0.0101, "b": 0.0118, "c": 0.05}.items()]
     assert filed(cost="seconds") == {0.012: ["a", "b"], 0.05: ["c"]}
 
@@ -269,6 +269,11 @@ def test_proportions_are_paired_by_mcnemars_test(wins, losses):
     found = difference(scored("b", accuracy=second).result, scored("a", accuracy=first).result)
     assert found.sign == (wins > 0 and stats.binomtest(wins, wins + losses).pvalue < 0.05)
     assert found.amount.value == pytest.approx(np.mean(second) - np.mean(first))
+
+
+def test_a_random_planners_nll_ranks_as_a_bound(real):
+    kinds = [objective(real[name], "nll").quantity.kind for name in ("random", "confidence")]
+    assert kinds == ["upper_bound", "exact"]
 
 
 def test_a_bad_criterion_is_named():
