@@ -9,8 +9,8 @@ TIE_TOLERANCE = 1e-12
 """Float64 scores this close, relative to max(1, |score|), differ only by rounding."""
 _SINGLE_NOISE = 64 * torch.finfo(torch.float32).eps
 """Rounding, relative to the largest logit, that builds up through a network in float32."""
-_HALF_ULPS = 3
-"""In 16 bits, sums are kept in float32, so that only a few roundings show."""
+_HALF_ULPS = 2
+"""In 16 bits, sums are kept in float32, so that only the last rounding of two logits shows."""
 _NEGLIGIBLE_LOGIT = -100.0
 
 

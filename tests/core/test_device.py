@@ -40,7 +40,7 @@ def run(device, action, **config):
         ("margin", {}, loop.sample, 2),
         ("random", {}, loop.sample, 1),
         ("confidence", {}, loop.replay, 2),
-        ("sampled_confidence", {}, loop.replay, 3),
+        ("sampled_confidence", {}, loop.replay, 4),
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )

@@ -32,7 +32,7 @@ class _Shared:
         self._removed = None if removed is None else Parcel(removed, queue)
         self.shaped: dict[tuple[float, int | None, float | None], Categorical] = {}
         self.known, self.known_logit = np.full(len(logits), -1), np.zeros(len(logits))
-        """The token that was last drawn or scored at each position, and its logit less the peak."""
+        """The token that was last drawn at each position, and its logit less the peak."""
         if logits.is_cpu:
             _ = self.summary
 
@@ -86,7 +86,6 @@ class Wide(Categorical):
         if "summary" in vars(shared) and torch.equal(tokens, self.argmax()):
             return -self._log_total
         logits = shared.fetch(shared.blocks.logits[self._device_rows, to_device(tokens, self.device)])
-        shared.known[rows], shared.known_logit[rows] = tokens.numpy(), (logits - self._peak).numpy()
         return logits - self._peak - self._log_total
 
     def draw(self, uniform: Tensor) -> Tensor:
