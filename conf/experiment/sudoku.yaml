@@ -5,7 +5,7 @@ defaults:
   - override /target: sudoku
   - override /estimator: generate
 command: train
-samples: 500
+samples: 400
 match_steps: true
 train:
   updates: 1500
