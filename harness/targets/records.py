@@ -79,6 +79,8 @@ class SequenceFile(Target):
             selection = corpus.select(usable // 2, request.seed, from_end=request.fitting, exclude=request.exclude)
         for notice in selection.notices:
             notify(notice)
+        if self.varies_given() and not (request.scored or request.fitting) and request.count < usable:
+            notify(f"A seeded {request.count:,} of the {usable:,} records are used. samples={usable} uses all.")
         pool = pool_of(selection, request)
         return replace(pool, unscorable="") if own_answers else pool
 

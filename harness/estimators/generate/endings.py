@@ -53,6 +53,11 @@ def before_stop(text: str, stop: Sequence[str]) -> str:
     return text[: min((text.index(each) for each in stop if each in text), default=None)]
 
 
-def stop_strings(given: Sequence[str]) -> list[str]:
+def stop_strings(given: Sequence[str] | str) -> list[str]:
     r"""A shell passes \n as two characters."""
-    return [each.replace("\\n", "\n") for each in given if each]
+    return [each.replace("\\n", "\n") for each in listed(given) if each]
+
+
+def listed(given: Any) -> list[Any]:
+    """An option that takes a list also takes one item without brackets."""
+    return [given] if isinstance(given, str | dict) else list(given)

@@ -18,7 +18,7 @@ from harness.core.scorer import Scorer
 from harness.estimators.auto import AutoEstimator
 from harness.estimators.contract import Problem
 from harness.estimators.generate import nats
-from harness.estimators.generate.endings import infills, stop_strings
+from harness.estimators.generate.endings import infills, listed, stop_strings
 from harness.estimators.generate.samples import (
     Generator,
     Sample,
@@ -43,8 +43,10 @@ class GenerateEstimator(AutoEstimator):
     """Sample an answer for each record and score it, with the error in nats beside the scores where it can be had."""
 
     needs_answers = False
-    scorers: list[Any] = option([], "names, or dicts of a name and options; by default those that suit the target")
-    stop: list[str] = option([], r"strings that end a completion; \n is a line end")
+    scorers: list[Any] | str | dict[str, Any] = option(
+        [], "names, or dicts of a name and options; by default those that suit the target"
+    )
+    stop: list[str] | str = option([], r"strings that end a completion; \n is a line end")
     cut_at_eos: bool = option(True, "an end-of-text token ends a completion")
     stop_early: bool = option(False, "make no more calls for a row once its answer has ended")
     nats: bool = option(True, "also replay the references for kl or nll, which takes as many calls again")
@@ -54,7 +56,7 @@ class GenerateEstimator(AutoEstimator):
         self._named = make_scorers(self.scorers)
 
     def options(self) -> dict[str, Any]:
-        named = [each.config() if isinstance(each, Component) else each for each in self.scorers]
+        named = [each.config() if isinstance(each, Component) else each for each in listed(self.scorers)]
         return super().options() | {"scorers": named}
 
     def identity(self) -> str:

@@ -28,8 +28,8 @@ class ScoreOptions(Options):
 
     group = "score"
     path: str | None = option(None, "a samples.jsonl or its folder; or any JSON Lines file of completions")
-    scorers: list[Any] = option([], "as estimator.scorers")
-    stop: list[str] = option([], "further strings that end a completion")
+    scorers: list[Any] | str | dict[str, Any] = option([], "as estimator.scorers")
+    stop: list[str] | str = option([], "further strings that end a completion")
     column: str = option("completion", "the key of the completion; a.b looks inside an object")
     reference_column: str | None = option(None, "the key of the reference answer, if it is not `reference`")
 

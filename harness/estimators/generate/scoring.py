@@ -13,6 +13,7 @@ from harness.common.errors import HarnessError, describe
 from harness.common.progress import advance, progress
 from harness.core.cost import COSTS
 from harness.core.scorer import Sample, Scorer
+from harness.estimators.generate.endings import listed
 from harness.estimators.unavailable import METRICS
 from harness.results.quantity import LEVEL, Quantity
 from harness.results.result import Result
@@ -31,9 +32,9 @@ class ScorerFailed(HarnessError):
     pass
 
 
-def make_scorers(given: Sequence[Any]) -> list[Scorer]:
+def make_scorers(given: Sequence[Any] | dict[str, Any]) -> list[Scorer]:
     """From names, dicts or objects, with those that they ask to have beside them."""
-    scorers: list[Scorer] = [catalog.resolve("scorer", each) for each in given]
+    scorers: list[Scorer] = [catalog.resolve("scorer", each) for each in listed(given)]
     for scorer in scorers:
         if scorer.better not in ("higher", "lower", None):
             raise HarnessError(f'scorer {scorer.name}: `better` must be "higher", "lower" or None.')

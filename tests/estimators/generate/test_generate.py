@@ -65,7 +65,7 @@ GREEDY = {"temperature": 0}
     [
         ({}, "ab.c", 6, 1 / 5),
         ({"stop_early": True}, "ab.c", 5, 1 / 5),
-        ({"stop": ["."]}, "ab", 6, 2 / 5),
+        ({"stop": ".", "scorers": "exact_match"}, "ab", 6, 2 / 5),
         ({"stop": [".c", "x"], "stop_early": True}, "ab", 4, 2 / 5),
         ({"cut_at_eos": False}, "ab.c<eos><eos>", 6, 0),
     ],
