@@ -54,18 +54,17 @@ def check_planner(planner: Any, *, length: int = _LENGTH) -> None:
 def run_checks(planner: Planner, length: int = _LENGTH) -> list[Outcome]:
     if not 2 <= length <= 10:
         raise HarnessError(f"Planners are checked at a length from 2 to 10, not {length}.")
-    kit, found = _Kit(planner, length), {}
+    kit = _Kit(planner, length)
     applies = {"draws": planner.ranks_draws(), "replay": planner.outside_algorithm() is None}
+    applies["law"] = planner.is_random() or type(planner).law is not Planner.law
     checks = {name: check for name, check in CHECKS.items() if applies.get(name, True)}
     try:
         kit.rig().run()
     except Exception as error:
         # Nothing else can be judged until the planner gets through a plain run.
         broken = error.rule if isinstance(error, PlannerFault) else "finishes"
-        found = {
-            name: ("failed", describe(error)) if name == broken else ("skipped", "a plain run fails") for name in CHECKS
-        }
-    return [Outcome(name, claim, *(found.get(name) or _attempt(kit, check))) for name, (claim, check) in checks.items()]
+        return [Outcome(broken, CHECKS[broken][0], "failed", f"{describe(error)} The other checks wait for this.")]
+    return [Outcome(name, claim, *_attempt(kit, check)) for name, (claim, check) in checks.items()]
 
 
 def _attempt(kit: "_Kit", check: Callable[["_Kit"], str | None]) -> tuple[str, str]:
