@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from harness.targets.records import Records
     from harness.tracking.frames import load_runs
     from harness.training.fit import train
+    from harness.tuning.best import Tuned, load_config
+    from harness.tuning.tune import tune
 
 _HOMES = {
     "catalog": ("load_plugins", "make"),
@@ -63,14 +65,16 @@ _HOMES = {
     "targets.records": ("Records",),
     "tracking.frames": ("load_runs",),
     "training.fit": ("train",),
+    "tuning.best": ("Tuned", "load_config"),
+    "tuning.tune": ("tune",),
 }
 
 __all__ = [
     "TIE_TOLERANCE", "Categorical", "Choices", "Denoiser", "DrawPlanner", "Draws", "Estimator", "ExactTarget",
     "HarnessError", "Move", "Planner", "Prediction", "Quantity", "RandomSchedule", "Records", "Result", "Sample",
-    "Schedule", "ScorePlanner", "Scorer", "Space", "Step", "Target", "check_planner", "evaluate", "lm_eval_model",
-    "load_plugins", "load_runs", "make", "option", "profile", "register", "report_work", "sample", "score", "train",
-    "wrap",
+    "Schedule", "ScorePlanner", "Scorer", "Space", "Step", "Target", "Tuned", "check_planner", "evaluate",
+    "lm_eval_model", "load_config", "load_plugins", "load_runs", "make", "option", "profile", "register",
+    "report_work", "sample", "score", "train", "tune", "wrap",
 ]  # fmt: skip
 
 

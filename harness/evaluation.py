@@ -148,8 +148,9 @@ def _add_schedule(problem: Problem, result: Result, fitted: Profile | None) -> N
     result.details |= sampler.schedule.details()
     if problem.length:
         result.sizes = sampler.fixed_sizes(problem.length)
-        if sampler.deterministic and sampler.planner.reads == "nothing" and "size" in result.curves:
-            result.sizes = [round(size) for size in result.curves["size"]["values"] if size > 0]
+        if sampler.deterministic and sampler.planner.reads == "nothing" and _rows_are_alike(problem):
+            sizes = result.curves.get("size", {}).get("values", ())
+            result.sizes = [round(size) for size in sizes if size > 0] or result.sizes
     elif sampler.fixed_sizes(int(problem.pool.lengths.max())):
         lengths = np.unique(problem.pool.lengths).tolist()
         result.details["sizes_by_length"] = {str(length): sampler.fixed_sizes(length) for length in lengths}
@@ -162,6 +163,12 @@ def _add_schedule(problem: Problem, result: Result, fitted: Profile | None) -> N
             result.details |= asymptotics(exact, result.sizes, sampler.schedule.curve())
     if profile is not None and result.profile is None:
         result.profile, result.profile_info = profile.values.tolist(), profile.describe()
+
+
+def _rows_are_alike(problem: Problem) -> bool:
+    """Whether sequences of one length generate the same positions, in the same blocks."""
+    sampler = problem.sampler
+    return not problem.target.varies_given() and (sampler.regular_blocks or not sampler.denoiser.attention_blocks())
 
 
 def _say_unused(keys: list[str], reason: str) -> None:
