@@ -47,7 +47,7 @@ class TokenizerEncoder:
     """Refuses text that it can only turn into unknown tokens, and, outside prompts, into tokens that are ruled out."""
 
     def __init__(self, tokenizer: Any, ids: TokenIds, chat_options: Mapping[str, Any]) -> None:
-        self.tokenizer, self.chat_options, self.prefix = tokenizer, chat_options, list(ids.prefix)
+        self.tokenizer, self.chat_options, self.prefix = tokenizer, chat_options, ids.prefix
         self.allowed, self.end_ids = ids.allowed.numpy(), ids.ends
         self.in_prompts = np.ones_like(self.allowed)
         self.in_prompts[ids.mask : ids.mask + 1] = False
@@ -66,9 +66,8 @@ class TokenizerEncoder:
         return self._encode(text, self.accepts)
 
     def encode_prompt(self, text: str) -> list[int]:
-        """Special tokens may occur. The frame's prefix is left off, since the network puts it back."""
-        ids = self._encode(text, self.accepts_in_prompt)
-        return ids[len(self.prefix) :] if ids[: len(self.prefix)] == self.prefix else ids
+        """Special tokens may occur."""
+        return self._encode(text, self.accepts_in_prompt)
 
     def encode_chat(self, messages: list[dict[str, str]]) -> list[int]:
         if not self.tokenizer.chat_template:

@@ -127,8 +127,8 @@ class PretrainedTarget(FileTarget, ModelOptions):
 
     def _without_data(self, request: Request) -> Pool:
         needs_data = HarnessError(
-            f"target={self.name} needs target.data, a file of sequences. Without one, set target.length, "
-            f"and target.reference=model to score the model against its own left-to-right law."
+            f"target={self.name} needs target.data, a file of sequences. Without one, set target.length or "
+            f"target.gen_length, and target.reference=model to score the model against its own left-to-right law."
         )
         if (length := self.length or self.gen_length) is None or request.given:
             raise (

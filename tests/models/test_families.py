@@ -87,7 +87,7 @@ def test_guidance_follows_its_formula_and_costs_a_second_call():
     expected = -(unconditional + (scale + 1) * (conditional - unconditional)).log_softmax(1)[range(3), answer].sum()
     result = harness.evaluate(tiny.with_prompts(target, [prompt], [answer], guidance=scale), planner="entropy", steps=1)
     assert result["nll"].value == pytest.approx(float(expected), rel=1e-5)
-    assert result["calls"].value == 2
+    assert [result[name].value for name in ("calls", "rounds", "tokens_processed")] == [2, 1, 12]
     with pytest.raises(harness.HarnessError, match=r"target\.guidance.*has none"):
         harness.sample(target | {"length": 4, "guidance": scale})
 
