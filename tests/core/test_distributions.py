@@ -64,6 +64,8 @@ def test_a_token_of_probability_zero_is_never_drawn():
         ({"top_k": 3}, [0, 4, 2, 3]),
         ({"top_p": 0.7}, [0, 4, 0, 3]),
         ({"top_p": 0.71}, [0, 4, 2, 3]),
+        ({"top_k": 2, "top_p": 0.5}, [0, 1, 0, 0]),
+        ({"top_k": 2, "top_p": 0.5, "top_p_first": True}, [0, 4, 0, 3]),
         ({"temperature": 0.5, "top_k": 3, "top_p": 0.55}, [0, 1, 0, 0]),
     ],
 )

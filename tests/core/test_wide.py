@@ -21,6 +21,8 @@ RULES = [
     {"top_p": 0.95},
     {"top_p": 0.3, "temperature": 1.5},
     {"top_p": 0.95, "top_k": 50, "temperature": 0.2},
+    {"top_p": 0.6, "top_k": 50, "temperature": 0.8, "top_p_first": True},
+    {"top_p": 0.6, "top_k": 1500, "top_p_first": True},
 ]
 
 
@@ -32,12 +34,13 @@ def some_logits(dtype, rows=12, seed=0):
     return logits.to(dtype)
 
 
-def by_sorting(logits, temperature=1.0, top_k=None, top_p=None):
+def by_sorting(logits, temperature=1.0, top_k=None, top_p=None, top_p_first=False):
     laws = []
     for row in logits.double().numpy():
         order = np.argsort(-row, kind="stable")[: 1 if temperature == 0 else top_k]
         kept = special.softmax(row[order] / (temperature or 1))
-        count = len(order) if top_p is None else np.searchsorted(kept.cumsum(), top_p - 1e-12) + 1
+        shares = special.softmax(row / temperature)[order] if top_p_first else kept
+        count = len(order) if top_p is None else np.searchsorted(shares.cumsum(), top_p - 1e-12) + 1
         laws.append(np.zeros(len(row)))
         laws[-1][order[:count]] = kept[:count] / kept[:count].sum()
     return np.array(laws)

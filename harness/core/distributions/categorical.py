@@ -121,18 +121,23 @@ class Categorical(Distribution):
         return twins(self._outline(), self._log_total, owners, self.precision)
 
     def under(self, rule: TokenRule) -> "Categorical":
-        if not rule:
-            return self
+        return self._shaped(rule) if rule else self
+
+    def _shaped(self, rule: TokenRule, log_total: Tensor | None = None) -> "Categorical":
+        """If these are only the likeliest tokens, `log_total` [M, 1] is the tempered weight of all, over the peak's."""
         if rule.temperature == 0:
             return Categorical(torch.full_like(self.logits, -math.inf).scatter_(1, self.argmax()[:, None], 0.0))
         logits = (self.logits - self._peak[:, None]) / rule.temperature
         if rule.top_k is None and rule.top_p is None:
             return Categorical(logits)
         ranks = rank(logits, logits > -math.inf)
+        if rule.top_p_first and log_total is None:
+            log_total = logits.logsumexp(1, keepdim=True)
         if rule.top_k is not None:
             logits = logits.masked_fill(ranks >= rule.top_k, -math.inf)
         if rule.top_p is not None and rule.top_p < 1:
-            ordered = torch.empty_like(logits).scatter_(1, ranks, logits.softmax(-1))
+            shares = logits.softmax(-1) if log_total is None else (logits - log_total).exp()
+            ordered = torch.empty_like(logits).scatter_(1, ranks, shares)
             kept = 1 + (ordered.cumsum(-1) < rule.top_p - MASS_ALLOWANCE).sum(-1, keepdim=True)
             logits = logits.masked_fill(ranks >= kept, -math.inf)
         return Categorical(logits)

@@ -16,6 +16,7 @@ class TokenRule(Options):
     temperature: float = option(1.0, "probabilities to the power 1/T; 0 is greedy", at_least=0)
     top_k: int | None = option(None, "keep the k likeliest tokens", at_least=1)
     top_p: float | None = option(None, "keep the fewest likeliest tokens with this mass", above=0, at_most=1)
+    top_p_first: bool = option(False, "take top_p's mass before top_k cuts, as Dream does", added=True)
     shape_scores: bool = option(False, "planners see predictions after the options above, as in Dream")
 
     def __bool__(self) -> bool:
@@ -58,7 +59,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def under(self, rule: TokenRule) -> Self:
-        """The law after temperature, top-k and top-p, in that order."""
+        """The law after temperature, top-k and top-p, in that order unless `top_p_first`."""
 
     def twins(self, owners: Tensor) -> Tensor | None:
         """[M] the first position of the same sequence whose prediction differs from this one's only by rounding.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ class _Shared:
         columns = [blocks.peak, blocks.best, blocks.weights.sum(1, keepdim=True, dtype=wide), outline_of(blocks.peaks)]
         self._summary = Parcel(torch.cat([column.to(wide) for column in columns], 1), queue)
         self._removed = None if removed is None else Parcel(removed, queue)
-        self.shaped: dict[tuple[float, int | None, float | None], Categorical] = {}
+        self.shaped: dict[tuple[object, ...], Categorical] = {}
         self.known, self.known_logit = np.full(len(logits), -1), np.zeros(len(logits))
         """The token that was last drawn at each position, and its logit less the peak."""
         if logits.is_cpu:
@@ -112,28 +112,35 @@ class Wide(Categorical):
     def under(self, rule: TokenRule) -> Categorical:  # type: ignore[override]
         if not rule:
             return self
-        key, shaped = (rule.temperature, rule.top_k, rule.top_p), self._shared.shaped
+        key, shaped = (rule.temperature, rule.top_k, rule.top_p, rule.top_p_first), self._shared.shaped
         if key in shaped:
             return shaped[key] if self._whole else shaped[key].select(self._rows)
         return shaped.setdefault(key, self._shape(rule)) if self._whole else self._shape(rule)
 
     def _shape(self, rule: TokenRule) -> Categorical:
-        shared = self._shared
+        shared, temperature = self._shared, min(max(rule.temperature, 1e-30), 1e30)
         if rule.temperature == 0:
             certain = Categorical(torch.zeros(len(self), 1, dtype=torch.float64))
             return Shortlist(self.argmax()[:, None], certain, self.width, self.device)
         if rule.top_k is not None and rule.top_k <= SMALL_VOCABULARY:
             ids, logits = shared.blocks.top(self._device_rows, rule.top_k)
-            parcel = Parcel(ids, shared.queue)
-            law = Categorical(shared.fetch(logits)).under(rule)
+            parcel, total = Parcel(ids, shared.queue), None
+            if rule.top_p_first and rule.top_p is not None:
+                total = Parcel(self._reduced(lambda shifted, _: shifted.div_(temperature).exp_().sum(1)), shared.queue)
+            law = Categorical(shared.fetch(logits))._shaped(
+                rule, None if total is None else total.open().log()[:, None]
+            )
             return Shortlist(parcel.open().long(), law, self.width, self.device)
+        cuts: list[Callable[[Tensor], Tensor]] = []
+        if rule.top_k is not None and rule.top_k < self.width:
+            cuts.append(partial(keep_top_k, count=rule.top_k))
+        if rule.top_p is not None and rule.top_p < 1:
+            cuts.append(partial(keep_top_p, mass=max(rule.top_p - MASS_ALLOWANCE, 1e-30)))
         shaped = shared.blocks.peak.new_empty(len(self), self.width)
         for rows in chunks(shaped):
-            shifted = self._shifted(rows).div_(min(max(rule.temperature, 1e-30), 1e30))
-            if rule.top_k is not None and rule.top_k < self.width:
-                keep_top_k(shifted, rule.top_k)
-            if rule.top_p is not None and rule.top_p < 1:
-                keep_top_p(shifted, max(rule.top_p - MASS_ALLOWANCE, 1e-30))
+            shifted = self._shifted(rows).div_(temperature)
+            for cut in reversed(cuts) if rule.top_p_first else cuts:
+                cut(shifted)
             shaped[rows] = shifted
         return self._view(_Shared(shaped, None, shared.queue), torch.arange(len(self)), whole=True)
 
@@ -165,8 +172,11 @@ class Wide(Categorical):
         return self._shared.blocks.shifted(rows if self._whole else self._device_rows[rows])
 
     def _by_chunk(self, reduce: Callable[[Tensor, slice], Tensor]) -> Tensor:
+        return self._shared.fetch(self._reduced(reduce))
+
+    def _reduced(self, reduce: Callable[[Tensor, slice], Tensor]) -> Tensor:
         shape = self._shared.blocks.logits[:1].expand(len(self), -1)
-        return self._shared.fetch(by_chunk(shape, lambda rows: reduce(self._shifted(rows), rows)))
+        return by_chunk(shape, lambda rows: reduce(self._shifted(rows), rows))
 
 
 class Shortlist(Categorical):
