@@ -29,7 +29,7 @@ class RecordPool(Pool):
     records: Sequence[Record] = ()
     """In the pool's order."""
     unscorable: str = ""
-    """Why `batch` does not hold every record's answer, so that only `prompts` may be used."""
+    """Why not every record has an answer to replay, so that `batch` raises and only `prompts` may be used."""
 
 
 class SequenceFile(Target):
@@ -197,9 +197,13 @@ def pool_of(selection: Selection, request: Request) -> RecordPool:
 
     lengths = [batch(start, start + 256).generate.sum(1).numpy() for start in range(0, len(records), 256)]
     digests = frozenset(record.digest for record in records)
-    pool = RecordPool(
-        batch, np.concatenate(lengths), len(records[-1].tokens), digests, records=records, unscorable=_lack(records)
-    )
+    pool = RecordPool(batch, np.concatenate(lengths), len(records[-1].tokens), digests, records=records)
+    if lack := _lack(records):
+        # Filler stands where the answers would, and must never be scored.
+        def refuse(start: int, stop: int) -> Sequences:
+            raise HarnessError(f"{lack}.")
+
+        pool = replace(pool, batch=refuse, blanks=batch, unscorable=lack)
     if len(records) == total - excluded or len(selection.lengths) == 1:
         return pool
     fewest = max(1, min(selection.lengths) - given.prefix - given.suffix - len(given.positions))

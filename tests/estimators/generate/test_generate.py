@@ -211,3 +211,12 @@ def test_samples_of_format_1_stay_readable():
     Path("new.jsonl").write_text(path.read_text().replace('"format": 1', '"format": 99'))
     with pytest.raises(harness.HarnessError, match="upgrade"):
         harness.score("new.jsonl", ["valid"])
+
+
+def test_filler_is_never_replayed_in_place_of_a_missing_answer(config):
+    Path("prompts.txt").write_text("abcd\nb\n")
+    config["target"] |= {"data": "prompts.txt", "prompt_column": None}
+    with pytest.raises(harness.HarnessError, match="2 of 2 records cannot be replayed"):
+        Run.of(config).problem(scored=False)[0].pool.batch(0, 1)
+    tuned = generate(config | {"planner": "threshold", "match_steps": True}, tokens=GREEDY)
+    assert tuned["calls"].value <= config["steps"]
