@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from harness import catalog, limits
+from harness import catalog
 from harness.common.errors import HarnessError
 from harness.common.files import digest, file_digest
 from harness.common.progress import notify
@@ -22,6 +22,7 @@ from harness.core.schedule import Schedule
 from harness.core.state import Given
 from harness.core.target import Request, Target
 from harness.denoisers.exact import ExactDenoiser
+from harness.estimators import limits
 from harness.estimators.contract import Estimator, Problem
 from harness.estimators.match_steps import match_steps
 from harness.profiling.estimate import ProfileOptions

@@ -1,5 +1,3 @@
-import logging
-
 import pytest
 
 import harness
@@ -22,6 +20,8 @@ def _sixteen_gigabytes(monkeypatch):
         ("target=mixture target.components=1000000000", "target.components=1000000000"),
         ("target=parity target.vocab_size=10000000000 planner=confidence", "10,000,000,000 tokens"),
         ("samples=10000000000", "samples=10000000000"),
+        ("target=sudoku samples=10000000000", "samples=10000000000"),
+        ("target=shuffle estimator=generate samples=10000000000", "samples=10000000000"),
         ("sample samples=10000000000", "samples=10000000000"),
         ("profile profile.method=coupled profile.samples=10000000000", "profile.samples=10000000000"),
         ("target=permutation target.length=100000 planner=confidence", "target.length=100000"),
@@ -58,16 +58,16 @@ def test_an_allocation_that_fails_all_the_same_is_explained():
     assert describe(caught.value).startswith("Memory ran out. Lower batch_size")
 
 
-def test_long_work_says_how_long_it_will_take(monkeypatch, caplog):
+def test_long_work_says_how_long_it_will_take(monkeypatch):
     clock = iter([0.0, 1.0, 6.0, 7.0, 40.0])
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
-    monkeypatch.setattr(progress.LOG, "propagate", True)
-    with caplog.at_level(logging.INFO, "harness"):
-        progress.announce_calls(72_000, 10**8, "Evaluation")
-        with progress.progress("Work", 100):
-            for _ in range(4):
-                progress.advance(1)
-    assert caplog.messages == [
+    said = []
+    monkeypatch.setattr(progress.LOG, "info", lambda text, *values: said.append(text % values))
+    progress.announce_calls(72_000, 10**8, "Evaluation")
+    with progress.progress("Work", 100):
+        for _ in range(4):
+            progress.advance(1)
+    assert said == [
         "Evaluation: 72,000 denoiser calls, very roughly 2 h.",
         "Work: 2%, about 5 min left.",
         "Work: 4%, about 16 min left.",

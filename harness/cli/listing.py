@@ -28,7 +28,7 @@ def show(arguments: list[str]) -> None:
     for word in words:
         matches = [entry for entry in entries if word in (entry.name, entry.cls.group, f"{entry.cls.group}s")]
         for entry in matches:
-            _details(f"{entry.cls.group}={entry.name}", entry.summary, entry.cls, entry.defaults())
+            _details(_choice(entry), entry.summary, entry.cls, entry.defaults())
         kinds = TOP_LEVEL if word == "keys" else [ALL_SECTIONS[word]] if word in ALL_SECTIONS else []
         for kind in kinds:
             _details(f"{kind.group or 'top-level'} keys", "", kind, defaults(kind))
@@ -54,6 +54,12 @@ def _overview() -> None:
     console().print("For help on each option: mdm-harness list NAME")
 
 
+def _choice(entry: Entry) -> str:
+    if entry.cls.group in GROUPS:
+        return f"{entry.cls.group}={entry.name}"
+    return f"estimator.scorers=[{f'{{name:{entry.name},OPTION:VALUE}}' if entry.defaults() else entry.name}]"
+
+
 def _brief(entry: Entry) -> Text:
     options = _assignments(entry.preset or entry.defaults())
     options += " (and the other options of its base)" if entry.preset else ""
@@ -65,7 +71,8 @@ def _details(title: str, summary: str, kind: type[Options], values: dict[str, An
     for field in dataclasses.fields(kind):
         about = Text(field.metadata.get("help", ""))
         about.append(f" [{type_name(type_hints(kind)[field.name])}]", style="dim")
-        rows.append((f"{kind.key(field.name)}={_shown(values[field.name])}", about))
+        key = f"{field.name}:" if kind.group == "scorer" else f"{kind.key(field.name)}="
+        rows.append((key + _shown(values[field.name]), about))
     _table(title, rows, summary)
 
 

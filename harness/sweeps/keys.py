@@ -11,8 +11,9 @@ from harness.common.errors import HarnessError
 from harness.core.component import Options, default_of, is_plain, plain
 from harness.core.registry import GROUPS, REGISTRY, Entry
 from harness.run import SECTIONS, Settings
-from harness.sweeps.commands import NAMES, command
+from harness.sweeps.commands import NAMES
 from harness.sweeps.options import JobOptions
+from harness.sweeps.task import command
 from harness.tracking.address import TrackingOptions
 
 TOP_LEVEL: tuple[type[Options], ...] = (Settings, JobOptions)

@@ -10,10 +10,9 @@ from harness.compare.objective import check_rank_by
 from harness.report.terminal import print_result
 from harness.results.journal import ShardFinished
 from harness.results.result import RESULT_FILE, Result
-from harness.sweeps.commands import command
 from harness.sweeps.console import console, say
 from harness.sweeps.keys import split_config
-from harness.sweeps.task import Task
+from harness.sweeps.task import Task, command
 from harness.sweeps.tracker import Tracker
 
 

@@ -16,7 +16,6 @@ from harness.compare.objective import check_rank_by
 from harness.report.terminal import print_comparison, print_result
 from harness.results.record import RunRecord
 from harness.results.result import RESULT_FILE
-from harness.sweeps.commands import command
 from harness.sweeps.console import EXIT_FAILED, EXIT_NOT_LOGGED, console, say
 from harness.sweeps.job import Job, SweepContext
 from harness.sweeps.keys import defaults
@@ -26,6 +25,7 @@ from harness.sweeps.outputs import Outputs
 from harness.sweeps.parent import REPORT, finish_parent, keep_report, leave_outdated_parent, sweep_records
 from harness.sweeps.plan import Plan
 from harness.sweeps.receipt import Receipt
+from harness.sweeps.task import command
 from harness.sweeps.tightening import tighten_sweep
 from harness.sweeps.tracker import Tracker
 from harness.sweeps.workers import run_jobs

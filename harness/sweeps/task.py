@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,10 @@ class Command:
     """False if it prints its own account of the result."""
     name: Callable[[Task], str] | None = None
     """The run's name in MLflow, if that of its sampler will not do."""
+
+
+def command(name: str) -> Command:
+    return import_module(f"harness.sweeps.commands.{name}").COMMAND
 
 
 def keep_figures(outputs: Outputs, result: Result) -> None:

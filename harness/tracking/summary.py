@@ -12,7 +12,7 @@ from harness.report.wording import budget_text, place
 from harness.results.record import RunRecord
 from harness.tracking import views
 from harness.tracking.entries import flat
-from harness.tracking.store import Store
+from harness.tracking.store import PARENT, Store
 from harness.tracking.sweeps import VIEW
 
 _RANKING = "ranking.json"
@@ -31,7 +31,7 @@ def log_summary(store: Store, parent: str, records: list[RunRecord], criterion: 
     rows = rows_of(rankings)
     columns = dict.fromkeys(column for row in rows for column in row)
     store.log_table(parent, _RANKING, {column: [row.get(column) for row in rows] for column in columns})
-    _log_ranks(store, rankings)
+    _log_ranks(store, parent, rankings)
     best = rankings[0].rows[0].objective
     metric = views.ERROR if best.name in ("kl", "nll") else best.name
     views.save_table_view(store, parent, metric, best.higher_is_better, _varied(records), criterion.cost)
@@ -42,11 +42,12 @@ def log_summary(store: Store, parent: str, records: list[RunRecord], criterion: 
         views.save_chart_view(store, parent, heading + "; some points are upper bounds" * bounded, [*drawn.values()])
 
 
-def _log_ranks(store: Store, rankings: list[Ranking]) -> None:
+def _log_ranks(store: Store, parent: str, rankings: list[Ranking]) -> None:
+    kept = {run.info.run_id for run in store.find({PARENT: parent})}  # The user may have deleted some.
     for ranking in rankings:
         for row in ranking.rows:
             for record in row.entry.records:
-                if record.run_id:
+                if record.run_id in kept:
                     store.log(record.run_id, tags={views.RANK: f"{place(row)} at {budget_text(ranking)}"})
 
 
