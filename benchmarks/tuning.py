@@ -1,0 +1,86 @@
+"""What fitted sizes and `tune` gain. The AntiBERTy rows are slow, and read a file of heavy chains named by CHAINS."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import harness
+from benchmarks.measure import Row
+from harness.compare.differences import difference
+from harness.compare.objective import objective
+from harness.core.registry import REGISTRY
+from harness.results.quantity import Quantity
+from harness.tuning.tune import tune
+
+_STEPS = 8
+_TRIAL_SAVINGS = {"confidence": 24.3, "halton": 17.5}
+_GRID_PLANNERS = ("random", "halton", "confidence")
+_GRID_TEMPERATURES = (1.0, 1.25, 1.5)
+
+
+def small_tuning() -> Iterator[Row]:
+    harness.load_plugins()
+    for name in ("hmm", "mixture"):
+        target, shipped = {"name": name, "length": 10}, {}
+        tuned = tune(target, steps=3).result
+        for entry in REGISTRY.entries("planner"):
+            with suppress(harness.HarnessError):
+                result = harness.evaluate(target, planner=entry.name, steps=3, match_steps=True, examples=0)
+                if result["calls"].value <= 3 + 1e-9:
+                    shipped[entry.name] = result
+        oracle = shipped.pop("oracle")["kl"].value
+        best = min(shipped, key=lambda planner: objective(shipped[planner]).loss)
+        kl = tuned["kl"].value
+        yield Row(
+            f"`tune` on {name}, N=10, K=3",
+            f"kl {kl:.4f}, regret {kl - oracle:+.4f}: {tuned.details['tuning']['winner']}",
+            f"{objective(shipped[best]).value:.4f}, {best}; oracle {oracle:.4f}",
+            "not clearly worse than any shipped planner",
+            all(difference(tuned, other).sign <= 0 for other in shipped.values()),
+        )
+
+
+def fitted_antiberty() -> Iterator[Row]:
+    if (target := _antiberty()) is None:
+        return
+    for planner in ("confidence", "halton", "sampled_confidence"):
+        uniform = _evaluate(target, planner=planner)
+        fitted = _evaluate(target, planner=planner, schedule="fitted", profile={"samples": 16, "levels": 26})
+        saving, trial = Quantity.mean(uniform.per_sample["nll"] - fitted.per_sample["nll"]), _TRIAL_SAVINGS.get(planner)
+        low, high = saving.interval()
+        yield Row(
+            f"schedule=fitted on AntiBERTy, {planner}, K={_STEPS}, from 16 chains",
+            f"nll {fitted['nll'].value:.1f}, saving {saving.value:.1f} ± {saving.stderr:.1f}",
+            f"{uniform['nll'].value:.1f}, uniform sizes",
+            f"not clearly below {trial}" if trial else "clearly above 0",
+            high >= trial if trial else low > 0,
+        )
+
+
+def tuned_antiberty() -> Iterator[Row]:
+    if (target := _antiberty()) is None:
+        return
+    tuned = tune(target, planner="confidence", steps=_STEPS, cache=os.environ.get("CACHE")).result
+    found, nll = tuned.details["tuning"], objective(tuned).value
+    before = found["baselines"][0]["value"]["value"]
+    work = f"`tune` on AntiBERTy, K={_STEPS}"
+    yield Row(f"{work}: calls", f"{found['calls']:,}, report included", "", "10,000", found["calls"] <= 10_000)
+    yield Row(
+        f"{work}: held-out nll",
+        f"{nll:.1f}, {1 - nll / before:.0%} less: {found['winner']}",
+        f"{before:.1f}, confidence with uniform sizes",
+        "25% less",
+        nll <= 0.75 * before,
+    )
+
+
+def _antiberty() -> harness.Target | None:
+    if not (chains := os.environ.get("CHAINS")):
+        print("| Skipped: set CHAINS to a file of at least 200 antibody heavy chains | | | | |")
+        return None
+    return harness.make("target", "antiberty", data=chains)
+
+
+def _evaluate(target: harness.Target, **config: Any) -> harness.Result:
+    return harness.evaluate(target, steps=_STEPS, samples=32, examples=0, cache=os.environ.get("CACHE"), **config)
