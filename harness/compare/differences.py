@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from harness.compare.entries import Entry, entry_of
 from harness.compare.objective import Objective
-from harness.compare.pooling import Measure
 from harness.compare.significance import Gap, subtract
 from harness.results.quantity import Kind, Quantity
 from harness.results.result import Result
@@ -61,11 +60,13 @@ def compare(entry: Entry, other: Entry, rank_by: str | None = None, comparisons:
         return found
     for sign, first, second in ((1, ours.hoped, theirs.assured), (-1, ours.assured, theirs.hoped)):
         if first and second and (gap := subtract(first, second)) and gap.sign(comparisons) == sign * worse:
-            settled = _with_gap(found, gap, "lower_bound" if sign * worse > 0 else "upper_bound")
-            extrapolated = _is_extrapolated(first, second)
-            return replace(
-                settled, metric=ours.name, verdict=_WORDS[sign], sign=sign, lean=sign, extrapolated=extrapolated
-            )
+            extrapolated = first.is_extrapolated or second.is_extrapolated
+            # An extrapolated floor is no bound, so it gives a verdict but no amount.
+            if not extrapolated:
+                found = _with_gap(
+                    replace(found, metric=ours.name), gap, "lower_bound" if sign == worse else "upper_bound"
+                )
+            return replace(found, verdict=_WORDS[sign], sign=sign, lean=sign, extrapolated=extrapolated)
     return found
 
 
@@ -92,7 +93,3 @@ def _at_face_value(found: Difference, ours: Objective, theirs: Objective, compar
 def _with_gap(found: Difference, gap: Gap, kind: Kind | None = None) -> Difference:
     amount = replace(gap.amount, kind=kind if kind and math.isfinite(gap.amount.value) else gap.amount.kind)
     return replace(found, amount=amount, basis=gap.basis, pairs=gap.pairs, identical=gap.identical)
-
-
-def _is_extrapolated(*ends: Measure) -> bool:
-    return any(end.source == "extrapolated" for end in ends)

@@ -121,6 +121,6 @@ def _of_error(result: Result, error: TrueError) -> Objective:
         return Measure(end.quantity, {result.config.get("seed"): Scores(error.ids, end.scores)}, end.source)
 
     high = measure(error.high)
-    low = high if error.is_point else measure(error.low)
+    low = high if error.is_point else measure(error.low) or (None if high else measure_of(result, "kl_lower"))
     reason = error.why_infinite or ("" if high or low else _NO_ERROR)
     return Objective(error.metric, high, low, replays=error.replays, falling=error.falling, reason=reason)

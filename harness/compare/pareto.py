@@ -23,6 +23,6 @@ def against_cheaper(ranking: Ranking, contest: Sequence[Ranking]) -> Difference 
     cheaper = [each for each in contest[: contest.index(ranking)] if each.ranked]
     if not cheaper or ranking.budget is None or ranking.rows[0].value is None:
         return None
-    leader = min((each.rows[0] for each in cheaper), key=lambda row: row.objective.loss)
+    leader = min((each.rows[0] for each in cheaper), key=lambda row: round(row.objective.loss, 9))
     rivals = len(ranking.rows) * sum(len(each.rows) for each in cheaper)
     return compare(ranking.rows[0].entry, leader.entry, ranking.criterion.rank_by, rivals)

@@ -34,6 +34,10 @@ class Measure:
     source: str = ""
     """As in `End.source`."""
 
+    @property
+    def is_extrapolated(self) -> bool:
+        return self.source == "extrapolated"
+
     @cached_property
     def sequences(self) -> frozenset[tuple[Any, bytes]]:
         """Equal for measures that were taken on the same sequences."""

@@ -9,6 +9,7 @@ from harness.results.notation import count, limit_of, listed
 from harness.results.result import Result
 
 MOST_CAVEATS = 3
+FORECAST = "† rests on a forecast of how far more replays could lower a bound, not on a proof."
 NEXT_STEP = "To "
 """How a notice starts if it says what to type next."""
 _ROUTINE = ("The exact estimator was not used", "is the slowest setting", "Lengths differ", "each is used once")
@@ -26,8 +27,8 @@ def run_caveats(result: Result) -> Iterator[str]:
             yield f"The bound is still falling at {count(found.replays or 1, 'replay')}: raise estimator.replays."
         elif found.falling is None and found.assured:
             yield f"The true {found.name} may be far below this bound: raise estimator.replays."
-        if found.hoped and found.hoped.source == "extrapolated" and found.hoped.quantity.value > 0:
-            yield "The floor is extrapolated from the replays, and not proved."
+        if found.hoped and found.hoped.is_extrapolated and found.hoped.quantity.value > 0:
+            yield '"Probably": from how far the replays disagree, more would not go lower. It is no proof.'
     yield from (each for each in result.notices if not each.startswith(NEXT_STEP) and not _is_routine(each))
 
 
@@ -57,10 +58,10 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
         yield f"* has only a bound, still falling for {listed(falling, 2)}: raise estimator.replays."
     elif bounded:
         yield "* has only a bound: the true value may be better."
+    if any(row.to_best and row.to_best.extrapolated for row in rows):
+        yield FORECAST
     if any(row.rank != row.worst_rank for row in rows):
         yield "A rank such as 1-3 spans the places that a run may hold, at 95% for all pairs."
-    if any(row.to_best and row.to_best.extrapolated for row in rows):
-        yield "† rests on a floor that is extrapolated from the replays, and not proved."
     if any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
         yield "- is not ranked: the run has no value or no recorded cost, or only a floor."
     if any(map(_saw_different_sequences, rankings)):

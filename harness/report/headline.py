@@ -5,15 +5,17 @@ from collections import Counter
 from collections.abc import Sequence
 
 from harness.compare.criterion import task_scores
+from harness.compare.differences import Difference
 from harness.compare.entries import Entry, entry_of
 from harness.compare.labels import grouped
+from harness.compare.objective import Objective
 from harness.compare.pareto import against_cheaper
 from harness.compare.ranking import Ranking, Row, contests_of
 from harness.compare.variants import Variant
 from harness.report import wording
-from harness.report.tuning import tuning_headline
 from harness.report.wording import budget_text, in_sentence, reading, value_text
 from harness.results.notation import count, listed, show
+from harness.results.quantity import Quantity
 from harness.results.result import Result
 
 _MOST_SENTENCES = 3
@@ -21,7 +23,7 @@ _MOST_SENTENCES = 3
 
 def run_headline(result: Result) -> str:
     if "tuning" in result.details:
-        return tuning_headline(result)
+        return _tuning_headline(result)
     entry = entry_of(result)
     where = wording.setting([entry])
     if result.command == "profile":
@@ -35,8 +37,7 @@ def run_headline(result: Result) -> str:
         return f"{start} has {listed(scores)}." if scores else f"{start} has no measure of error."
     if not wording.in_nats(found.name):
         return f"{start} has {reading(entry, None)}."
-    floor = found.hoped.quantity if found.assured and found.hoped and not found.is_point else None
-    other = f" (and {show(floor)})" if floor and floor.value > 0 else " (exact)" * (found.quantity.kind == "exact")
+    other = _floor_aside(found) or " (exact)" * (found.quantity.kind == "exact")
     return f"{start} has {reading(entry, None)} nats a sequence{other}."
 
 
@@ -63,9 +64,11 @@ def conclusion(rankings: Sequence[Ranking]) -> str:
     contests = [ranking for ranking in ranked if len(ranking.rows) > max(1, most / 2)]
     if len(contests) == 1:
         cheaper = against_cheaper(contests[0], rankings)
-        aside = (
-            f"; but {in_sentence(cheaper.other.name)} is better, and costs less" if cheaper and cheaper.sign > 0 else ""
-        )
+        aside = ""
+        if cheaper and _is_no_gain(cheaper):
+            aside = (
+                f"; but {in_sentence(cheaper.other.name)} is {'better' if cheaper.sign else 'as good'}, and costs less"
+            )
         return f"On {where} at {budget_text(contests[0])}, {_winner(contests[0])}{aside}."
     if contests:
         return f"On {where}, {_winners(contests, rankings)}."
@@ -86,6 +89,13 @@ def _variant_conclusion(group: Sequence[Variant]) -> str:
 
 def _name(row: Row, ranking: Ranking) -> str:
     return in_sentence(wording.run_name(row, ranking))
+
+
+def _floor_aside(found: Objective) -> str:
+    if found.is_point or not (found.assured and found.hoped) or found.hoped.quantity.value <= 0:
+        return ""
+    floor = found.hoped.quantity
+    return f" (and probably above {floor.value:.3g})" if found.hoped.is_extrapolated else f" (and {show(floor)})"
 
 
 def _first(ranking: Ranking) -> tuple[Entry, str | None]:
@@ -112,7 +122,12 @@ def _winner(ranking: Ranking) -> str:
         return f"{name} has {value}, and is the only run that can be ranked"
     second = ranking.rows[1]
     against = f"{value_text(second.entry, ranking.criterion.rank_by)} for {_name(second, ranking)}"
-    return f"{name} is best: {value}, against {against}"
+    sure = not any(row.to_best and row.to_best.extrapolated for row in ranking.rows)
+    return f"{name} is {'' if sure else 'probably '}best: {value}, against {against}"
+
+
+def _is_no_gain(cheaper: Difference) -> bool:
+    return cheaper.sign > 0 or cheaper.verdict == "equal" or cheaper.identical
 
 
 def _winners(contests: Sequence[Ranking], rankings: Sequence[Ranking]) -> str:
@@ -120,15 +135,17 @@ def _winners(contests: Sequence[Ranking], rankings: Sequence[Ranking]) -> str:
         """A cheaper run counts too."""
         entries = [row.entry for row in (ranking.rows[0], *_rivals(ranking))]
         cheaper, rank_by = against_cheaper(ranking, rankings), ranking.criterion.rank_by
-        if cheaper and cheaper.other.objective(rank_by).loss < ranking.rows[0].objective.loss:
-            entries = [cheaper.other, *entries * (cheaper.sign <= 0)]
+        if cheaper and _is_no_gain(cheaper):
+            entries = [cheaper.other]
+        elif cheaper and cheaper.other.objective(rank_by).loss < ranking.rows[0].objective.loss:
+            entries.insert(0, cheaper.other)
         return list(dict.fromkeys(in_sentence(entry.name) for entry in entries))
 
     def claim(ranking: Ranking) -> str:
         names = leaders(ranking)
         return " or ".join(sorted(names)) if len(names) <= 2 else f"{names[0]} or one of {len(names) - 1} others"
 
-    telling = [ranking for ranking in contests if any(row.rank != 1 for row in ranking.rows)]
+    telling = [ranking for ranking in contests if any(row.rank != 1 for row in ranking.ranked)]
     if not telling:
         return f"no run is clearly better by {contests[0].metric} than another of the same cost"
     claims = grouped(telling, claim)
@@ -159,6 +176,23 @@ def _overall(rankings: Sequence[Ranking]) -> str:
         for times, names in grouped((name for name, _ in firsts.most_common()), firsts.__getitem__).items()
     ]
     return f"Of {len(contests)} contests on {targets}, first or possibly first: {'; '.join(counts[:3])}."
+
+
+def _tuning_headline(result: Result) -> str:
+    found, entry = result.details["tuning"], entry_of(result)
+    value = entry.objective(wording.tuned_for(found)).quantity
+    said = reading(entry, wording.tuned_for(found))
+    held_out = f" on {count(found['reported_on'], 'held-out sequence')}" * (value is None or value.kind != "exact")
+    start = f"On {wording.setting([entry])}, the best of {count(found['candidates'], 'sampler')} is"
+    yours = next((each for each in found["baselines"] if each["name"] == "current"), None)
+    if yours is None:
+        return f"{start} {found['winner']}: {said}{held_out}."
+    if yours["label"] == found["winner"]:
+        return f"{start} your own, {found['winner']}: {said}{held_out}."
+    gain = show(Quantity(**yours["gain"])) if yours["gain"] else ""
+    endings = {"better": f"better than yours by {gain}", "worse": "but that is worse than yours"}
+    ending = endings.get(yours["verdict"], "not clearly better than yours")
+    return f"{start} {found['winner']}: {said}{held_out}, {ending}."
 
 
 def _profile_headline(result: Result, where: str) -> str:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from harness.compare.criterion import task_scores
 from harness.compare.entries import Entry
@@ -115,6 +116,11 @@ def reading(entry: Entry, rank_by: str | None) -> str:
         if entry.get(f"data_{JUDGE}"):
             text += f" (the data: {show(entry.get(f'data_{JUDGE}'))} at {show(entry.get(f'data_{ENTROPY}'))})"
     return text
+
+
+def tuned_for(tuning: dict[str, Any]) -> str:
+    """A search's objective, as `rank_by` names it."""
+    return f"{'max' if tuning['higher_is_better'] else 'min'}:{tuning['objective']}"
 
 
 def error_beside(entries: Sequence[Entry]) -> str | None:

@@ -14,10 +14,11 @@ from harness.compare.objective import check_rank_by, objective
 from harness.compare.ranking import rank
 from harness.compare.significance import critical_value
 from harness.report.tables.data_rows import ranking_rows
+from harness.report.terminal import print_comparison, print_result
 from harness.results.quantity import Quantity
 from harness.results.record import RunRecord
 from harness.results.scores import scores_of
-from tests.report.made import bound, made, scored
+from tests.report.made import bound, made, printed, scored
 
 
 def rows(*records, **criterion):
@@ -84,12 +85,19 @@ def chain_logits(ids, stay=0.9):
     return torch.stack([-odds / 2, odds / 2], -1)
 
 
-def test_a_paired_difference_of_real_runs_is_scipys(real):
-    worse, better = real["long confidence"], real["long halton"]
+def test_a_paired_difference_of_real_runs_is_scipys():
+    hmm, options = {"name": "hmm", "length": 24}, {"estimator": "monte_carlo", "samples": 40}
+    worse, better = (run(hmm, planner, **options).result for planner in ("confidence", "halton"))
     row = rows(RunRecord("a", worse), RunRecord("b", better))["confidence"]
     test = stats.ttest_rel(scores_of(worse, "kl"), scores_of(better, "kl"))
     assert row["difference"] / row["difference_stderr"] == pytest.approx(test.statistic)
     assert (row["basis"], row["pairs"], row["verdict"], row["rank"]) == ("paired", 40, "worse", 2)
+
+
+def test_pairing_does_not_cancel_the_allowance_for_unseen_outcomes():
+    steady, close = made("a", kl=np.full(50, 2.0)), made("b", kl=2.01 + 0.001 * noise(0))
+    row = rows(steady, close)["b"]
+    assert row["difference_stderr"] >= steady.result["kl"].stderr > 0.01 and row["verdict"] == "no clear difference"
 
 
 def test_pairing_shows_what_other_seeds_cannot():
@@ -250,6 +258,9 @@ def test_a_verdict_says_when_it_rests_on_an_extrapolated_floor():
     falling.result.details["replays"] = {"count": 4, "falling": True, "floor": floor}
     row = rows(made("confidence", nll=140.0), falling)["random"]
     assert (row["rank"], row["verdict"], row["extrapolated"]) == (2, "worse", True)
+    assert (row["difference"], row["difference_kind"], row["best_case_kind"]) == (10, "upper_bound", "extrapolated")
+    text = printed(print_comparison, [made("confidence", nll=140.0), falling]) + printed(print_result, falling.result)
+    assert "probably worse†" in text and "probably above 145" in text and "still falling" in text and "≥" not in text
     assert row["note"] == "upper bound on nll, still falling at 4 replays"
 
 

@@ -54,6 +54,10 @@ def line(chart, label):
             [made(name, steps=k, kl=kl) for k in (2, 4, 8) for name, kl in {"a": 8 / k, "b": 20 / k**2}.items()],
             "On t, the best by kl is a within 2 calls; b within 4 and 8 calls.",
         ),
+        (
+            [made(name, steps=k, kl=kl) for name, k, kl in [("a", 2, 0), ("b", 2, 1), ("c", 4, 0), ("b", 4, 0.5)]],
+            "On t, the best by kl is a within 2 and 4 calls.",
+        ),
     ],
 )
 def test_the_conclusion_claims_what_is_known(runs, sentence):
@@ -72,6 +76,21 @@ def test_a_sweep_is_a_sentence_a_table_and_three_caveats_at_most(real, tmp_path)
     assert len(caveats.splitlines()) <= 3 and "estimator=generate" in caveats
     (page,) = write_report(runs, tmp_path, "", ["html"])
     assert f"<body>\n<h1>{answer}</h1>" in page.read_text(encoding="utf-8")
+
+
+def test_a_floor_within_noise_of_zero_is_still_the_answer():
+    result = made("a", kl_lower=bound(0.016, "lower", 0.011)).result
+    assert printed(print_result, result).startswith("On t at 4 calls, a has kl ≥ 0.016 ± 0.011")
+
+
+def test_a_search_is_told_against_the_users_own_sampler():
+    chain = {"name": "markov", "length": 6}
+    search = {"planners": ["halton", "left_to_right"], "calls": 2000}
+    result = harness.tune(chain, planner="left_to_right", steps=2, tune=search).result
+    gain = harness.evaluate(chain, planner="left_to_right", steps=2)["kl"].value - result["kl"].value
+    answer, table, *_ = printed(print_result, result).split("\n\n")
+    assert answer.endswith(f"better than yours by {gain:.4f}.")
+    assert re.search(r"^LLaDA's default +sampled_confidence", table, re.M) and "regret" in table
 
 
 def test_the_value_that_match_steps_chose_is_shown(real):

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from harness.compare.criterion import COSTS
 from harness.report.terminal import print_comparison, print_result
 from harness.results.notation import show
 from harness.results.quantity import Quantity
@@ -41,7 +42,7 @@ def test_a_run_leads_with_its_answer_and_keeps_the_rest_for_verbose(real):
         assert max(len(line) for part in table for line in part.splitlines()) <= 80
         assert "Unavailable" not in caveats
         text = printed(print_result, result, verbose=True)
-        assert all(show(quantity) in text for quantity in result.metrics.values())
+        assert all(show(quantity) in text for name, quantity in result.metrics.items() if name not in (*COSTS, "steps"))
         assert all(name in text for name in result.unavailable)
 
 

@@ -76,7 +76,7 @@ def rows_of(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
             "runs": "; ".join(record.name for record in row.entry.records),
             "worst_rank": row.worst_rank,
             "higher_is_better": row.objective.higher_is_better,
-            **_columns("best_case", row.objective.hoped.quantity if row.objective.hoped else None),
+            **_best_case(row),
             "falling": row.objective.falling,
             "cost": ranking.criterion.cost,
             "budget": ranking.budget,
@@ -141,6 +141,12 @@ def _key_names(names: set[str]) -> dict[str, str]:
 
 def _steps(ranking: Ranking, row: Row) -> float | None:
     return ranking.budget if ranking.criterion.cost in ("calls", "rounds") else row.entry.steps
+
+
+def _best_case(row: Row) -> dict[str, Any]:
+    end = row.objective.hoped
+    columns = _columns("best_case", end.quantity if end else None)
+    return columns | {"best_case_kind": "extrapolated"} if end and end.is_extrapolated else columns
 
 
 def _value(quantity: Quantity | None) -> float | None:

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
-from harness.compare.criterion import task_scores
+from harness.compare.criterion import COSTS, task_scores
 from harness.compare.entries import entry_of
+from harness.compare.pooling import same
 from harness.report.tables.table import Table, table_of
-from harness.report.tuning import tuning_tables
+from harness.report.tables.tuning import tuning_tables
 from harness.report.wording import metric_name, value_text
 from harness.results.notation import limit_of, number, show
 from harness.results.quantity import Quantity
@@ -34,6 +35,7 @@ _MEANINGS = {
     "tokens_processed": "tokens through the denoiser",
     "seconds": "time in the denoiser",
     "entropy": "H(pi)",
+    "diversity": "share of positions where two differ",
     "sample_entropy": "of each sample's own tokens",
     "outside_support": "share of impossible samples",
     "predicted_nll": "random order, optimal sizes",
@@ -67,12 +69,12 @@ def _main_metrics(result: Result) -> list[str]:
     asides |= {name for name, each in metrics.items() if scores and (math.isinf(each.value) or name == "tv")}
     asides |= {"kl_lower", "e_learn_t1", "nll_t1"} if "kl_t1" in metrics else set()
     repeats = {"rounds": "calls", "parallel_cost": "e_fact", "kl_joint": "kl"}
-    order = [*scores, *_MEANINGS, *metrics]
-    return [
-        name
-        for name in dict.fromkeys(order)
-        if name in metrics and name not in asides and metrics[name] != metrics.get(repeats.get(name, ""))
-    ]
+    asides |= {name for name, twin in repeats.items() if _coincide(metrics.get(name), metrics.get(twin))}
+    return [name for name in dict.fromkeys([*scores, *_MEANINGS, *metrics]) if name in metrics and name not in asides]
+
+
+def _coincide(first: Quantity | None, second: Quantity | None) -> bool:
+    return first is not None and second is not None and same(first.value, second.value)
 
 
 def _metrics(result: Result, names: list[str]) -> Iterator[Table]:
@@ -80,7 +82,7 @@ def _metrics(result: Result, names: list[str]) -> Iterator[Table]:
     rows = [
         {
             "metric": name,
-            "value": value_text(entry, name) if name in task_scores(result) else show(quantities[name]),
+            "value": value_text(entry, name) if name in task_scores(result) else _value(name, quantities[name]),
             "kind": quantities[name].kind.replace("_", " "),
             "meaning": _meaning(result, name),
         }
@@ -88,6 +90,12 @@ def _metrics(result: Result, names: list[str]) -> Iterator[Table]:
     ]
     if rows:
         yield table_of("", rows, ["value"])
+
+
+def _value(name: str, quantity: Quantity) -> str:
+    # The error of a count that never varied only allows for the unseen, and would read as a spread.
+    steady = name in (*COSTS, "steps") and "samples gave this value" in quantity.note
+    return f"{number(quantity.value)} in each sample" if steady else show(quantity)
 
 
 def _meaning(result: Result, name: str) -> str:

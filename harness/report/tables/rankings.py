@@ -11,7 +11,7 @@ from harness.compare.entries import Entry
 from harness.compare.pareto import against_cheaper
 from harness.compare.ranking import Ranking, Row, contests_of
 from harness.report import wording
-from harness.report.caveats import ranking_caveats
+from harness.report.caveats import FORECAST, ranking_caveats
 from harness.report.tables.table import Table, symbols, table_of
 from harness.report.wording import ENTROPY, JUDGE, budget_text, run_name, value_text
 from harness.results.notation import count, negated, show
@@ -48,9 +48,9 @@ def ranking_table(contest: Sequence[Ranking], wide: bool = False, only: Sequence
                 "within": budget_text(ranking).partition(" ")[0] * opens,
                 "rank": wording.place(row) * (len(ranking.rows) > 1),
                 "run": run_name(row, ranking),
-                unit: (show if wide else wording.brief)(row.entry.cost(unit)) * (wide or not (on_budget and rivalry)),
+                unit: wording.brief(row.entry.cost(unit)) * (wide or not (on_budget and rivalry)),
                 metric: value_text(row.entry, criterion.rank_by),
-                "at least": _floor(row) * wide,
+                "floor": _floor(row) * wide,
                 "less the first": _amount(row.to_best) * wide,
             }
             cells |= {name: value_text(row.entry, name) for name in beside}
@@ -90,10 +90,12 @@ def verdict_text(difference: Difference | None, with_amount: bool = False) -> st
         return ""
     if difference.identical:
         return "same on each sequence"
+    if difference.extrapolated:
+        return f"probably {difference.verdict}†"
     amount = difference.amount
     if not (with_amount and difference.sign > 0 and amount and math.isfinite(amount.value)):
-        return difference.verdict + "†" * difference.extrapolated
-    return f"worse by {show(amount if amount.value > 0 else negated(amount))}" + "†" * difference.extrapolated
+        return difference.verdict
+    return f"worse by {show(amount if amount.value > 0 else negated(amount))}"
 
 
 def _amount(difference: Difference | None) -> str:
@@ -102,14 +104,15 @@ def _amount(difference: Difference | None) -> str:
 
 def _floor(row: Row) -> str:
     found = row.objective
-    known = found.assured and row.bounded and not found.higher_is_better
-    return show(found.hoped.quantity).removeprefix("≥ ") if known and found.hoped else ""
+    if not (found.assured and found.hoped and row.bounded) or found.higher_is_better:
+        return ""
+    return show(found.hoped.quantity).removeprefix("≥ ") + "†" * found.hoped.is_extrapolated
 
 
 def _against(cheaper: Difference | None, wide: bool) -> str:
     if cheaper is None or cheaper.sign <= 0:
         return ""
-    return f"worse than {cheaper.other.name}, which costs less" if wide else "worse than a cheaper run"
+    return f"{verdict_text(cheaper)} than {f'{cheaper.other.name}, which costs less' if wide else 'a cheaper run'}"
 
 
 def _beside(entries: Sequence[Entry], metric: str, wide: bool) -> list[str]:
@@ -138,7 +141,7 @@ def _caption(rankings: Sequence[Ranking], rows: list[dict[str, str]], beside: li
         yield "A verdict is a test at 5%, corrected for the number of pairs at its cost."
     if any(gap.amount and gap.metric.startswith("bound") for gap in gaps):
         yield "Between two runs marked *, a difference without ≤ or ≥ is that of their bounds."
-    yield from ranking_caveats(rankings)
+    yield from dict.fromkeys([*ranking_caveats(rankings), *[FORECAST] * any("†" in row["floor"] for row in rows)])
 
 
 def lone_tables(rankings: Sequence[Ranking]) -> list[Table]:

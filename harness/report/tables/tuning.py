@@ -1,4 +1,4 @@
-"""What `tune` found: its sentence and its tables, from `details["tuning"]`."""
+"""What `tune` found: from `details["tuning"]`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,40 +6,25 @@ from typing import Any
 from harness.compare.entries import entry_of
 from harness.report import wording
 from harness.report.tables.table import Table, symbols, table_of
-from harness.results.notation import count, negated, show
+from harness.results.notation import negated, show
 from harness.results.quantity import Quantity
 from harness.results.result import Result
 
-_ROLES = {"current": "yours", "llada": "LLaDA's default", "oracle": "the oracle"}
-
-
-def tuning_headline(result: Result) -> str:
-    found, entry = result.details["tuning"], entry_of(result)
-    value = entry.objective(_rank_by(found)).quantity
-    reading = wording.reading(entry, _rank_by(found))
-    held_out = f" on {count(found['reported_on'], 'held-out sequence')}" * (value is None or value.kind != "exact")
-    start = f"On {wording.setting([entry])}, the best of {count(found['candidates'], 'sampler')} is"
-    yours = next((each for each in found["baselines"] if each["name"] == "current"), None)
-    if yours is None:
-        return f"{start} {found['winner']}: {reading}{held_out}."
-    if yours["label"] == found["winner"]:
-        return f"{start} your own, {found['winner']}: {reading}{held_out}."
-    endings = {"better": f"better than yours by {_shown(yours['gain'])}", "worse": "but that is worse than yours"}
-    ending = endings.get(yours["verdict"], "not clearly better than yours")
-    return f"{start} {found['winner']}: {reading}{held_out}, {ending}."
+_ROLES = {"current": "yours", "llada": "LLaDA's default"}
 
 
 def tuning_tables(result: Result, in_full: bool) -> Iterator[Table]:
     found, entry = result.details["tuning"], entry_of(result)
     metric, calls = found["objective"], entry.cost()
-    winner = {"": "the winner", "sampler": found["winner"], "calls": _calls(calls.value if calls else None)}
-    rows = [winner | {metric: show(entry.objective(_rank_by(found)).quantity), "the winner is": ""}]
+    winner = {"": "winner", "sampler": found["winner"], "calls": _calls(calls.value if calls else None)}
+    rows = [winner | {metric: show(entry.objective(wording.tuned_for(found)).quantity), "the winner": ""}]
     rows += [
         {"": _ROLES.get(each["name"], each["name"]), "sampler": each["label"], "calls": _calls(each.get("calls"))}
-        | {metric: _shown(each["value"]), "the winner is": _standing(each) * (each["label"] != found["winner"])}
+        | {metric: _shown(each["value"]), "the winner": _standing(each) * (each["label"] != found["winner"])}
         for each in found["baselines"]
     ]
     caption = [wording.meaning(metric, found["higher_is_better"]), f"Tuning took {found['calls']:,} calls."]
+    caption += ["The oracle is the best deterministic planner, so regret can be negative."] * (rows[-1][""] == "oracle")
     yield table_of("", rows, ("calls", metric), caption + symbols(rows))
     for key, title in (("finalists", "The finalists"), ("planners", "The best of each planner")):
         rows = [
@@ -52,12 +37,10 @@ def tuning_tables(result: Result, in_full: bool) -> Iterator[Table]:
             yield table_of(f"{title}, on the sequences of the search", rows, ("calls", metric, "sequences"), caption)
 
 
-def _rank_by(found: dict[str, Any]) -> str:
-    return f"{'max' if found['higher_is_better'] else 'min'}:{found['objective']}"
-
-
 def _standing(baseline: dict[str, Any]) -> str:
     verdict, gain = baseline["verdict"], baseline["gain"]
+    if gain and baseline["name"] == "oracle":
+        return f"regret {show(negated(Quantity(**gain)))}"
     if gain is None or verdict not in ("better", "worse"):
         return str(verdict)
     return f"{verdict} by {show(Quantity(**gain) if verdict == 'better' else negated(Quantity(**gain)))}"
