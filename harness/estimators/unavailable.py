@@ -1,4 +1,4 @@
-"""A reason for every standard metric that a run does not report."""
+"""What every result gets after its estimator: a reason for each missing metric, and its true error."""
 
 from harness.estimators.contract import Problem
 from harness.estimators.per_token import add_per_token
@@ -22,9 +22,14 @@ def complete(problem: Problem, result: Result) -> None:
     result.metrics = {name: result.metrics[name] for name in METRICS if name in result.metrics} | result.metrics
     if error := true_error(result):
         result.details["true_error"] = error.describe()
-    if problem.mean_calls and (knob := problem.sampler.planner.knob) and "calls" in result.metrics:
-        value = getattr(problem.sampler.planner, knob[0])
-        result.details["match_steps"] = {"option": knob[0], "value": value, "calls": result.metrics["calls"].value}
+    _add_matched_setting(problem, result)
+
+
+def _add_matched_setting(problem: Problem, result: Result) -> None:
+    sampler, knob = problem.sampler, problem.sampler.planner.knob
+    if problem.mean_calls and (knob or sampler.steps != problem.mean_calls) and "calls" in result.metrics:
+        name, value = (knob[0], getattr(sampler.planner, knob[0])) if knob else ("K", sampler.steps)
+        result.details["match_steps"] = {"option": name, "value": value, "calls": result.metrics["calls"].value}
 
 
 def _add_exact_nll(problem: Problem, result: Result) -> None:

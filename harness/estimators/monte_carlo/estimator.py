@@ -30,7 +30,7 @@ class MonteCarloEstimator(Estimator):
 
     replays: int | None = option(
         None,
-        "replays a sequence for the upper bound on kl or nll; by default what is cheap, up to 32",
+        "replays a sequence for the upper bound on kl or nll; by default what is cheap, up to 64",
         at_least=1,
         at_most=10**6,
     )
@@ -49,7 +49,8 @@ class MonteCarloEstimator(Estimator):
 
     def _tasks(self, problem: Problem, has_profile: bool) -> Tasks:
         target, sampler = problem.target, problem.sampler
-        replays = self.replays or max(1, min(_MOST_REPLAYS, int(_REPLAY_SECONDS / replay_seconds(problem))))
+        most = _MOST_REPLAYS * (2 if sampler.outside_algorithm else 1)  # Ranked draws settle more slowly.
+        replays = self.replays or max(1, min(most, int(_REPLAY_SECONDS / replay_seconds(problem))))
         ratios = [(sampler, min(replays, _RATIO_REPLAYS))]
         if sampler.outside_algorithm:
             if not sampler.has_likelihood:

@@ -10,9 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
+from torch import Tensor
 
 from harness.core.distributions import TokenRule
+from harness.core.planner import DrawPlanner, Draws
 from harness.core.state import Sequences
+from harness.core.step import Step
 from harness.estimators.contract import Problem
 from harness.estimators.monte_carlo.replays import averaged_nll, replay_log_probs
 from harness.planners.orders import RandomPlanner
@@ -25,7 +28,13 @@ FEWEST_SAMPLES = 16
 _EXPECTED_HITS = 8
 """exp T is capped so that a region where it is highest should hold this many of the sampler's draws."""
 _UNSEEN_HITS = 2
+_MOST_RANKED = 64
 _NOTE = "from telling pi's draws from the sampler's by their likelihoods"
+
+
+class _LikeliestDraws(DrawPlanner):
+    def score_draws(self, step: Step, draws: Draws) -> Tensor:
+        return draws.log_prob
 
 
 def stand_ins(sampler: Sampler, replays: int, length: int) -> list[tuple[Sampler, int]]:
@@ -34,9 +43,14 @@ def stand_ins(sampler: Sampler, replays: int, length: int) -> list[tuple[Sampler
     blocks = sampler.planner.block_length
     if blocks or sampler.denoiser.attention_blocks():  # Each block needs a step.
         plain = replace(plain, steps=max(sampler.steps, -(-length // (blocks or 1)) + 1))
+    ranks_draws = sampler.planner.reads == "drawn" and sampler.denoiser.target.space().vocab_size
+    adaptive = _LikeliestDraws if ranks_draws and min(blocks or length, length) <= _MOST_RANKED else EntropyPlanner
     return [
         (replace(plain, planner=RandomPlanner(block_length=blocks)).prepared(), replays),
-        (replace(plain, planner=EntropyPlanner(block_length=blocks)).prepared(), 1),
+        (
+            replace(plain, planner=adaptive(block_length=blocks)).prepared(),
+            1 if adaptive is EntropyPlanner else replays,
+        ),
     ]
 
 
