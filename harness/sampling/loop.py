@@ -19,7 +19,7 @@ from harness.core.step import Step
 from harness.sampling.guards import ask, count, legal_move
 from harness.sampling.inputs import StepInputs
 from harness.sampling.noise import Noise
-from harness.sampling.ranked_draws import keep_in_proportion
+from harness.sampling.ranked_draws import keep_weighted
 from harness.sampling.sampler import Sampler
 from harness.sampling.trace import Reveal, Trace
 
@@ -133,7 +133,7 @@ class _Run:
         log_prob = None
         with Meter(len(rows)).running() as meter:
             if self.truth is not None and self.sampler.outside_algorithm:
-                kept, log_prob = keep_in_proportion(inputs, self.truth[rows])
+                kept, log_prob = keep_weighted(inputs, self.truth[rows])
                 move = Move(kept)
             else:
                 move = legal_move(inputs, ask(inputs, lambda planner, step: planner.select(step)))

@@ -1,12 +1,15 @@
 """The likelihood of a rule that draws a token at every candidate and keeps the draws that score best.
 
 A step keeps the set S with tokens x_S with probability  prod_{i in S} q_i(x_i) prod_{j not in S} F_j(w),  where w is
-the weakest member of S, and F_j(w) is the chance that j's draw ranks below w's. For each w, the sum over S is a
-coefficient of  prod_j (F_j(w) + u q_j(x_j) [x_j outranks x_w]).  With S drawn in proportion, the product of the steps'
-sums Z is an unbiased estimate of p_alg(x).
+the weakest member of S, and F_j(w) is the chance that j's draw ranks below w's. A replay draws S at each step, and
+weighs it by that probability over the chance of drawing it. The weights' product is an unbiased estimate of p_alg(x).
+
+S is drawn in proportion to the square root of prod F alone. Each token's q is paid at some step whatever S is, and the
+rare sets that reveal an unlikely token early matter: drawing in full proportion leaves a bound twice as loose or more.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,8 +26,17 @@ _SMALLEST = 1e-250
 """A probability below this may have lost terms to underflow, and is found again in logarithms."""
 
 
+def keep_weighted(inputs: StepInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """S [B, N] and its log weight [B], for the true tokens `truth`."""
+    return _keep(inputs, truth, _weighted_set)
+
+
 def keep_in_proportion(inputs: StepInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """S [B, N] and log Z [B], for the true tokens `truth`."""
+    """S as the sampler would choose it, given that it keeps true tokens; and the log probability that it does."""
+    return _keep(inputs, truth, _draw_set)
+
+
+def _keep(inputs: StepInputs, truth: Tensor, draw: Callable[..., tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     assert inputs.noise is not None and inputs.size is not None
     candidates, rivals = inputs.candidates, _Rivals(inputs)
     truth, counts = truth.where(candidates, 0), candidates.sum(1)
@@ -38,7 +50,7 @@ def keep_in_proportion(inputs: StepInputs, truth: Tensor) -> tuple[Tensor, Tenso
     kept, log_total = torch.zeros_like(real), torch.zeros(len(real), dtype=torch.float64)
     for rows in torch.arange(len(real)).split(max(1, _CHUNK_ENTRIES // positions.shape[1] ** 2)):
         log_below = rivals.below(rows, positions[rows], real[rows], scores[rows].gather(1, positions[rows])).log()
-        kept[rows], log_total[rows] = _draw_set(log_q[rows], log_below, inputs.size[rows], uniform[rows])
+        kept[rows], log_total[rows] = draw(log_q[rows], log_below, inputs.size[rows], uniform[rows])
     return torch.zeros_like(candidates).scatter_(1, positions, kept), log_total
 
 
@@ -93,8 +105,17 @@ class _Rivals:
         return (scores if self.noise is None else scores + draws.at(self.noise)).clamp(-1e30, 1e30)
 
 
+def _weighted_set(log_q: Tensor, log_below: Tensor, size: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    kept, log_total = _draw_set(log_q.where(log_q == -math.inf, 0.0), log_below / 2, size, uniform)
+    weakest = (kept * torch.arange(kept.shape[1])).argmax(1)
+    return kept, log_total + log_q.where(kept, log_below[torch.arange(len(kept)), weakest] / 2).sum(1)
+
+
 def _draw_set(log_q: Tensor, log_below: Tensor, size: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """The kept columns [R, m] and log Z [R], from log q [R, m] and log F [R, w, j]."""
+    """S [R, m] in proportion to prod q prod F, and the log of their sum [R], from log q [R, m] and log F [R, w, j].
+
+    For each w, the sum over S is a coefficient of  prod_j (F_j(w) + u q_j [j outranks w]).
+    """
     rows, width = log_q.shape
     columns = torch.arange(width)
     log_in = log_q[:, None, :].expand(-1, width, -1).masked_fill(columns >= columns[:, None], -math.inf)
