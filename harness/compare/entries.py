@@ -6,7 +6,15 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
-from harness.compare.labels import asked_steps, sampler_labels, shared_parts, target_key, target_names, tuned_option
+from harness.compare.labels import (
+    asked_steps,
+    brief_names,
+    sampler_labels,
+    shared_parts,
+    target_key,
+    target_names,
+    tuned_option,
+)
 from harness.compare.objective import Objective, objective, pool_objectives
 from harness.compare.pooling import Measure, measure_of, pool, pool_measures, same
 from harness.results.notation import limit_of
@@ -31,6 +39,7 @@ class Entry:
     by_seed: dict[Any, Result] = field(default_factory=dict)
     shared: tuple[str, ...] = ()
     """The parts of the label that every entry has."""
+    brief_target: str = ""
     _measures: dict[str, Measure | None] = field(default_factory=dict, repr=False)
     _objectives: dict[str | None, Objective] = field(default_factory=dict, repr=False)
 
@@ -80,15 +89,25 @@ class Entry:
 def entries_of(records: Sequence[RunRecord]) -> list[Entry]:
     """Profile runs and runs that did not finish are left out."""
     runs = [(each, result) for each in records if (result := finished(each)) and result.command != "profile"]
+    return _entries(runs)
+
+
+def _entries(runs: list[tuple[RunRecord, Result]]) -> list[Entry]:
     results = [result for _, result in runs]
     targets, shared = target_names(results), shared_parts(results)
+    briefs = brief_names(targets.values())
     versions: dict[tuple[str, str, int | None], list[Entry]] = defaultdict(list)
     for (record, result), label in zip(runs, sampler_labels(results), strict=True):
         key, seed = (label, targets[target_key(result)], asked_steps(result)), result.config.get("seed")
         # A repeated run counts once. If its numbers changed, so did its code, and it stands apart.
         entry = next((each for each in versions[key] if _agree(each.by_seed.get(seed, result), result)), None)
         if entry is None:
-            entry = Entry(f"{label} (rerun {len(versions[key])})" if versions[key] else label, *key[1:], shared=shared)
+            entry = Entry(
+                f"{label} (rerun {len(versions[key])})" if versions[key] else label,
+                *key[1:],
+                shared=shared,
+                brief_target=briefs[key[1]],
+            )
             versions[key].append(entry)
         entry.records.append(record)
         entry.by_seed[seed] = max(entry.by_seed.get(seed, result), result, key=_replays)
@@ -96,8 +115,8 @@ def entries_of(records: Sequence[RunRecord]) -> list[Entry]:
 
 
 def entry_of(result: Result) -> Entry:
-    (label,), (target,) = sampler_labels([result]), target_names([result]).values()
-    return Entry(label, target, asked_steps(result), [RunRecord(label, result)], {result.config.get("seed"): result})
+    """One run by itself."""
+    return _entries([(RunRecord("", result), result)])[0]
 
 
 def _replays(result: Result) -> int:

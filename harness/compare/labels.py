@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 from harness.results.record import flatten
@@ -10,6 +11,7 @@ from harness.results.result import Result
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
+_LONG_NAME = 56
 _NOT_OF_THE_SAMPLER = (
     *("given", "steps", "seed", "batch_size", "memory_mb", "examples", "tracking", "rank_by", "cost", "verbose"),
     *("estimator.name", "target.data", "target.path", "target.vocab"),
@@ -62,6 +64,21 @@ def target_names(results: Sequence[Result]) -> dict[str, str]:
     labels = {key: min(map(target_label, group), key=len) for key, group in grouped(results, target_key).items()}
     namesakes = grouped(labels, labels.__getitem__)
     return {key: name if len(namesakes[name]) == 1 else f"{name} #{key[:8]}" for key, name in labels.items()}
+
+
+def brief_names(targets: Iterable[str]) -> dict[str, str]:
+    """For sentences and titles: of a long name just its files, if no other target's then reads the same."""
+
+    def brief(name: str) -> str:
+        files = [PurePath(each).name for each in re.findall(r"[( ](?:model|data|path)=([^,)]+)", name)]
+        given = "".join(name.partition(" given ")[1:])
+        return f"{name.partition('(')[0]}({', '.join([*files, '…'])}){given}" if len(name) > _LONG_NAME else name
+
+    return {
+        name: short if len(names) == 1 else name
+        for short, names in grouped(set(targets), brief).items()
+        for name in names
+    }
 
 
 def sampler_labels(results: Sequence[Result]) -> list[str]:

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 from harness.compare.differences import Difference, compare
 from harness.compare.entries import Entry
 from harness.compare.labels import grouped, settings_of
-from harness.compare.significance import subtract
-from harness.results.quantity import Quantity
 
-_PLAIN = (None, "none", 0, "float32", "float64")
+_PLAIN = (None, "none", "auto", 0, "float32", "float64")
 
 
 @dataclass(frozen=True)
@@ -19,7 +17,8 @@ class Variant:
     """The target's options that set it apart, such as `kv_cache=dual`."""
     loss: Difference | None
     """Less the plain model. None for the plain model itself."""
-    seconds_saved: Quantity | None
+    seconds: tuple[float, float] | None
+    """A sequence's time on this variant, and on the plain model."""
 
 
 def variants_of(entries: Sequence[Entry], rank_by: str | None = None) -> list[list[Variant]]:
@@ -42,14 +41,13 @@ def variants_of(entries: Sequence[Entry], rank_by: str | None = None) -> list[li
         found.append(
             [Variant(plain, names[0], None, None)]
             + [
-                Variant(entry, name, compare(entry, plain, rank_by, len(group) - 1), _seconds_saved(entry, plain))
+                Variant(entry, name, compare(entry, plain, rank_by, len(group) - 1), _seconds(entry, plain))
                 for entry, name in zip(group[1:], names[1:], strict=True)
             ]
         )
     return found
 
 
-def _seconds_saved(entry: Entry, plain: Entry) -> Quantity | None:
-    ours, theirs = entry.measure("seconds"), plain.measure("seconds")
-    gap = subtract(theirs, ours) if ours and theirs else None
-    return gap.amount if gap else None
+def _seconds(entry: Entry, plain: Entry) -> tuple[float, float] | None:
+    ours, theirs = entry.get("seconds"), plain.get("seconds")
+    return (ours.value, theirs.value) if ours and theirs and theirs.value > 0 else None

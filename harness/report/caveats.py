@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from harness.compare.entries import entry_of
 from harness.compare.labels import grouped
 from harness.compare.ranking import Ranking
+from harness.report.wording import in_sentence
 from harness.results.notation import count, limit_of, listed
 from harness.results.result import Result
 
@@ -54,7 +55,7 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
     rows = [row for ranking in rankings for row in ranking.rows]
     yield from list(dict.fromkeys(row.objective.reason for row in rows if row.value and row.objective.reason))[:1]
     bounded = [row for row in rows if row.rank and row.bounded]
-    if falling := list(dict.fromkeys(row.entry.name for row in bounded if row.objective.falling)):
+    if falling := list(dict.fromkeys(in_sentence(row.entry.name) for row in bounded if row.objective.falling)):
         yield f"* has only a bound, still falling for {listed(falling, 2)}: raise estimator.replays."
     elif bounded:
         yield "* has only a bound: the true value may be better."

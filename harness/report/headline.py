@@ -81,10 +81,12 @@ def _variant_conclusion(group: Sequence[Variant]) -> str:
     parts = []
     for each in group[1:]:
         assert each.loss is not None
-        gap = f"changes {each.loss.metric} by {show(each.loss.amount)}" if each.loss.amount else "is not priced"
-        saved = f" and saves {show(each.seconds_saved)} seconds a sequence" if each.seconds_saved else ""
-        parts.append(f"{each.options} {gap} ({each.loss.verdict}){saved}")
-    return f"On {group[0].entry.target}, against {group[0].options}, {'; '.join(parts)}."
+        loss, said = each.loss, "has no value to compare"
+        if loss.amount:
+            said = f"changes {loss.metric.replace('bound', 'the bound')} by {show(loss.amount)}"
+        time = f", in {each.seconds[0] / each.seconds[1]:.2g} times the time" if each.seconds else ""
+        parts.append(f"{each.options} {said}{time}")
+    return f"On {group[0].entry.brief_target}, against {group[0].options}, {'; '.join(parts)}."
 
 
 def _name(row: Row, ranking: Ranking) -> str:

@@ -21,6 +21,7 @@ _MEANINGS = {
     "judge_perplexity": "judge_perplexity can be lowered by collapsing, so read it beside sample_entropy and the data",
 }
 _IN_NATS = ("kl", "kl_joint", "e_learn", "e_fact", "nll", "nll_marginal", "parallel_cost", "regret", "sample_entropy")
+_UNREMARKABLE = ("", "dtype=float32", "kv_cache=none")
 JUDGE, ENTROPY = "judge_perplexity", "sample_entropy"
 
 
@@ -53,10 +54,13 @@ def budget_text(ranking: Ranking) -> str:
 
 def setting(entries: Sequence[Entry], target: str = "") -> str:
     """The target, and the denoiser if the entries share one that is not its own. Otherwise their labels name it."""
-    target = target or entries[0].target
-    denoisers = {entry.result.labels.get("denoiser") for entry in entries}
-    shared = denoisers.pop() if len(denoisers) == 1 else None
-    named = [f"denoiser {shared}"] * (shared not in (None, "", "exact", "own", target))
+    target = target or entries[0].brief_target
+    denoisers = {entry.result.labels.get("denoiser") or "" for entry in entries}
+    shared = denoisers.pop() if len(denoisers) == 1 else ""
+    if own := re.fullmatch(r"own(?:\((.*)\))?", shared):
+        named = [option for option in (own[1] or "").split(", ") if option not in _UNREMARKABLE]
+    else:
+        named = [f"denoiser {shared}"] * (shared not in ("", "exact", entries[0].target))
     return target + f" with {listed(parts)}" if (parts := [*named, *entries[0].shared]) else target
 
 

@@ -19,6 +19,7 @@ from harness.report.terminal import print_comparison, print_result
 from harness.results.notation import show
 from harness.results.quantity import Quantity
 from harness.results.record import RunRecord
+from tests.models import tiny_families as tiny
 from tests.report.made import bound, made, printed, scored
 
 NOISE = np.random.default_rng(0).normal(size=(3, 40))
@@ -125,9 +126,21 @@ def test_variants_of_a_model_show_nats_lost_beside_seconds_saved(option, values,
         for value, nll, seconds, cost in zip(values, (plain + lost, plain), (1.0, 4.0), (calls, 4), strict=True)
     ]
     answer, table = printed(print_comparison, runs).strip().split("\n\n")
-    assert f"against {option}={values[1]}, {option}={values[0]}" in answer
+    assert f"against {option}={values[1]}, {option}={values[0]}" in answer and "in 0.25 times the time" in answer
     paired = show(Quantity(lost.mean(), stats.sem(lost), "estimate"))
-    assert re.search(rf"{re.escape(paired)} .* 3\.000 ± 0\.041", table) and "nats lost" in table
+    assert re.search(rf"{re.escape(paired)} .* 3 \(75%\)", table) and "nats lost" in table
+
+
+def test_a_real_cache_is_one_comparison_with_the_plain_model():
+    target = tiny.with_prompts(
+        tiny.write("llada"), [[28, 3], [28, 9], [28, 1]], [list(range(n, n + 8)) for n in range(3)]
+    )
+    planner = {"name": "confidence", "block_length": 4}
+    dual, plain = (harness.evaluate(target | {"kv_cache": each}, planner=planner, steps=4) for each in ("dual", "none"))
+    lost = dual.per_sample["nll"] - plain.per_sample["nll"]
+    answer = printed(print_comparison, [RunRecord("", dual), RunRecord("", plain)]).splitlines()[0]
+    assert answer.startswith("On llada(model, prompts.jsonl, …), against kv_cache=none, kv_cache=dual changes nll by")
+    assert show(Quantity(lost.mean(), stats.sem(lost), "estimate")) in answer and "times the time" in answer
 
 
 def test_accuracy_is_drawn_against_calls_with_its_front_and_against_kl():

@@ -134,6 +134,8 @@ def _caption(rankings: Sequence[Ranking], rows: list[dict[str, str]], beside: li
     if first.quantity:
         yield wording.meaning(first.name, first.higher_is_better)
     yield from (wording.meaning(name) for name in beside if name.endswith("_t1") or name == JUDGE)
+    if (target := rankings[0].target) != rankings[0].rows[0].entry.brief_target:
+        yield f"The target is {target}."
     yield from symbols(rows)
     gaps = [row.to_best for ranking in rankings for row in ranking.rows if row.to_best]
     if methods := Counter(gap.method for gap in gaps if gap.basis not in ("", "exact")):
