@@ -30,7 +30,7 @@ def coverage() -> Iterator[Row]:
     matched = {"target": {"name": "mixture", "length": 24}, "planner": "threshold", "steps": 6, "match_steps": True}
     yield _row("match_steps keeps to K=6 on mixture, N=24", lambda run: run["calls"].value <= 6, 12, matched, 4000)
     with tempfile.TemporaryDirectory() as folder:
-        cut = {"target": _rare_fourth_token(Path(folder)), "tokens": {"top_k": 3}, "steps": 2}
+        cut = {"target": rare_fourth_token(Path(folder)), "tokens": {"top_k": 3}, "steps": 2}
         yield _row(
             "kl is proved infinite under top_k=3, with reference=model",
             lambda run: (run["kl"].value, run["kl"].kind) == (math.inf, "exact"),
@@ -68,7 +68,7 @@ def _sticky_kl() -> float:
     return _left_to_right_kl(0.9999, 2, 31) - _left_to_right_kl(0.9999, 1, 31)
 
 
-def _rare_fourth_token(folder: Path) -> dict[str, Any]:
+def rare_fourth_token(folder: Path) -> dict[str, Any]:
     """A model that gives its fourth token probability 0.0003 everywhere."""
     import transformers
 
@@ -78,7 +78,7 @@ def _rare_fourth_token(folder: Path) -> dict[str, Any]:
         num_hidden_layers=1,
         num_attention_heads=1,
         intermediate_size=8,
-        initializer_range=0,
+        initializer_range=0.0,
     )
     model = transformers.BertForMaskedLM(config)
     with torch.no_grad():

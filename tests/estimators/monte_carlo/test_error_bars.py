@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import harness
-from benchmarks.coverage import _rare_fourth_token
+from benchmarks.coverage import rare_fourth_token
 from harness.estimators.monte_carlo.entropy_form import blend
 from harness.estimators.monte_carlo.kl_lower import kl_lower_bound
 from harness.results.scores import scores_of
@@ -70,7 +70,7 @@ def test_planners_that_remask_get_a_useful_floor(overrides):
 
 @pytest.mark.parametrize("planner", ["left_to_right", "random", "sampled_confidence"])
 def test_truncation_is_proved_infinite_from_the_predictions(planner, tmp_path):
-    config = {"target": _rare_fourth_token(tmp_path), "planner": planner, "steps": 2, "samples": 16, "examples": 0}
+    config = {"target": rare_fourth_token(tmp_path), "planner": planner, "steps": 2, "samples": 16, "examples": 0}
     result = harness.evaluate(tokens={"top_k": 3}, estimator={"name": "auto", "replays": 2}, **config)
     assert np.isfinite(result.per_sample["nll"]).all()
     assert [(result[name].value, result[name].kind) for name in ("kl", "nll")] == [(math.inf, "exact")] * 2
