@@ -108,7 +108,8 @@ def _replayed(problem: Problem, tasks: Tasks, sequences: Sequences, log_pi: np.n
         part["ratios"] = np.stack([log_pi, log_pi + averaged_nll(log_probs[: tasks.ratios[0][1]])], 1)
     if tasks.serial:
         part["nll_serial"] = _serial_nll(problem, sequences, trace.order)
-    proven = watch.cuts.possible and not sampler.deterministic and cuts_every_start(problem, sequences)
+    several_orders = sampler.outside_algorithm or not sampler.deterministic
+    proven = watch.cuts.possible and bool(several_orders) and cuts_every_start(problem, sequences)
     return part | watch.terms(rows) | {"cuts_every_start": np.array([proven])}
 
 
