@@ -73,7 +73,8 @@ class Wrapped(NetworkDenoiser):
             raise HarnessError(
                 f"The ids 0..{vocab_size - 1} are the target's tokens. Use a mask_id of {vocab_size} or more."
             )
-        convention, self._latest = Convention(self.mask_id, allowed, *self.frame), [(1, 1)]
+        convention = Convention(self.mask_id, allowed, *self.frame)
+        self._latest, self._most_seen = [(1, 1)], 1
         if isinstance(self.model, nn.Module):
             return Network.around(self.model.eval().to(self.device), self._forward, convention, self.device)
         return Network(self._forward, convention, self.device, _ASSUMED_PARAMETERS)
@@ -81,16 +82,17 @@ class Wrapped(NetworkDenoiser):
     def passes(self) -> int:
         return self.declared_passes or 1
 
-    def report(self, tokens: Tensor) -> None:
+    def report(self, ran: Tensor, tokens: Tensor) -> None:
         (calls, rounds), self._latest = max(self._latest), [(1, 1)]
-        report_work(calls=calls, rounds=rounds, tokens=calls * tokens)
+        report_work(calls=calls * ran, rounds=rounds * ran, tokens=calls * tokens)
 
     def _forward(self, this: Pass) -> Any:
         if self.declared_passes:
             self._latest.append((self.declared_passes, self.declared_passes))
             return self.model(this.ids)
         output, calls, rounds = counted(self.model, this.ids)
-        if calls > 1:
+        if calls > self._most_seen:
+            self._most_seen = calls
             notify(f"The wrapped model runs its network {calls} times for a prediction, and each counts as a call.")
         self._latest.append((calls, rounds))
         return output

@@ -45,7 +45,10 @@ class NetworkDenoiser(Denoiser):
         rows = convention.frame(state.tokens.masked_fill(state.masked, convention.mask_id), state.present, where)
         if self.guidance:
             rows = rows.followed_by(self._unconditional(state, rows))
-        store = None
+        store, running = None, where.any(1) | bool(wants)
+        if not running.any():
+            self.report(running, running.long())
+            return network.distribution(torch.zeros(0, network.width, device=network.device)), {}
         # What is looked at covers every position, so whole rows are run.
         if convention.block and not wants:
             rows = rows.without_later_blocks(convention.block)
@@ -58,7 +61,7 @@ class NetworkDenoiser(Denoiser):
             if state.place is not None:
                 self._caches.pop(state.place.run, None)  # It has been told of tokens that were not run.
             raise
-        self.report((rows.stop - rows.start).view(-1, len(where)).sum(0))
+        self.report(running, running * (rows.stop - rows.start).view(-1, len(where)).sum(0))
         logits = output.logits
         if self.guidance:
             conditional, unconditional = logits.to(torch.promote_types(logits.dtype, torch.float32)).chunk(2)
@@ -66,9 +69,9 @@ class NetworkDenoiser(Denoiser):
         inside = {name: self._lined_up(name, values, state) for name, values in output.inside.items()}
         return network.distribution(logits), inside
 
-    def report(self, tokens: Tensor) -> None:
-        """`tokens` [B] were run for each row, its frame included."""
-        report_work(calls=self.passes(), tokens=tokens)
+    def report(self, ran: Tensor, tokens: Tensor) -> None:
+        """[B] whether each row was run, and how many of its tokens, the frame included."""
+        report_work(calls=self.passes() * ran, rounds=ran, tokens=tokens)
 
     def passes(self) -> int:
         return 2 if self.guidance else 1

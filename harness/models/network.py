@@ -56,8 +56,10 @@ class Network:
         """Whether its attention can be recorded."""
         self.cache_bytes = 0
         """Of one token's keys and values; 0 if it cannot cache them."""
+        self.width = len(convention.allowed)
+        """Of its logits, once it has given some."""
         self._most_tokens = math.inf
-        self._ruled_out: dict[torch.device, Tensor] = {}
+        self._ruled_out: dict[tuple[torch.device, int], Tensor] = {}
 
     @classmethod
     def around(cls, model: nn.Module, forward: Forward, convention: Convention, device: str) -> "Network":
@@ -97,15 +99,15 @@ class Network:
 
     def distribution(self, logits: Tensor) -> Categorical:
         """Over the allowed ids. `logits` is overwritten."""
-        if logits.device not in self._ruled_out:
-            allowed, width = self.convention.allowed, logits.shape[1]
+        allowed, width = self.convention.allowed, logits.shape[1]
+        if (logits.device, width) not in self._ruled_out:
             if allowed[width:].any():
                 raise HarnessError(
                     f"The model gives {width} logits, but the vocabulary has ids up to {int(allowed.nonzero().max())}."
                 )
             ids = (~nn.functional.pad(allowed, (0, width - len(allowed)))).nonzero()[:, 0]
-            self._ruled_out[logits.device] = to_device(ids, logits.device)
-        if not len(ruled_out := self._ruled_out[logits.device]):
+            self.width, self._ruled_out[logits.device, width] = width, to_device(ids, logits.device)
+        if not len(ruled_out := self._ruled_out[logits.device, width]):
             return Categorical(logits, precision=self.precision)
         removed = logits[:, ruled_out].to(torch.promote_types(logits.dtype, torch.float32)).logsumexp(1)
         return Categorical(logits.index_fill_(1, ruled_out, -math.inf), removed, self.precision)

@@ -5,6 +5,8 @@ import pytest
 import torch
 
 import harness
+from harness.core.cost import Meter
+from harness.core.state import State
 from tests import brute
 from tests.support import table
 
@@ -124,3 +126,13 @@ def test_each_pass_of_the_network_is_a_call(build, declared, calls, rounds):
 def test_passes_must_be_a_count():
     with pytest.raises(harness.HarnessError, match="passes must be"):
         harness.wrap(Net(), mask_id=4, passes=0)
+
+
+@pytest.mark.parametrize("asked", [[True, False], [False, False]])
+def test_a_row_with_nothing_to_predict_costs_nothing(asked):
+    model, where = Counting(3), torch.tensor(asked)[:, None].expand(2, 2)
+    denoiser = harness.wrap(model, mask_id=2).bind(harness.Records([[0, 1]], vocab_size=2))
+    with Meter(2).running() as meter:
+        assert len(denoiser.predict(State.of(torch.zeros(2, 2, dtype=torch.long), where), where)) == 2 * sum(asked)
+    assert meter.counts[0].tolist() == asked
+    assert len(model.calls) == sum(asked)
