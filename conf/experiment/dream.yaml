@@ -15,4 +15,5 @@ tokens:
   temperature: 0.2
   top_p: 0.95
   top_k: 50
+  top_p_first: true
   shape_scores: true

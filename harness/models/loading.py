@@ -133,4 +133,5 @@ class Origin:
                 f"target.device_map=auto or target.quantization=4bit."
             )
         hint = " If it has no tokenizer, set target.tokenizer or target.vocab." if "Token" in loader else ""
-        return f"Could not load {self.name} with {loader}: {one_line(error)}{hint}{self.release_hint()}"
+        cause = f"KeyError {cause}" if isinstance(error, KeyError) else one_line(error).rstrip(".")
+        return f"Could not load {self.name} with {loader}: {cause}.{hint}{self.release_hint()}"

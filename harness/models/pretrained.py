@@ -53,6 +53,10 @@ class Pretrained:
         self.width = translate(self.family, self.config).vocab_size if self.family else stored.get("vocab_size")
         self.block = options.attention_block or (self.family.attention_block(self.config) if self.family else None)
         self.shift = (self.manners.shift if self.manners else 0) if options.shift is None else options.shift
+        if options.quantization and self.config.get("quantization_config"):
+            raise HarnessError(
+                f"{self.origin.name} is stored quantised, so target.quantization cannot apply. Unset it."
+            )
         self._refuse_what_needs_a_family()
 
     @cached_property
@@ -139,6 +143,8 @@ class Pretrained:
             return network
         if options.trust_remote_code:
             notify(f"The {self.family_name} family loads without its own code. To run that, set target.family=none.")
+        if options.quantization and self.config.get("num_experts"):
+            notify("The routed experts are stacked in one tensor, which bitsandbytes leaves unquantised.")
 
         def run(this: Pass) -> Any:
             return model(input_ids=this.ids, position_ids=this.positions, use_cache=False, this_pass=this)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import logging
 import re
 import tempfile
 from collections.abc import Callable, Collection, Iterable
@@ -34,6 +35,8 @@ class Placement:
 
     def arguments(self) -> dict[str, Any]:
         """For `from_pretrained`."""
+        # It would say in every layer of every pass that it casts to float16.
+        logging.getLogger("bitsandbytes.autograd._functions").setLevel(logging.ERROR)
         arguments: dict[str, Any] = {"dtype": getattr(torch, self.dtype), "weights_only": True}
         if self.device_map or self.quantization or self.device != "cpu":
             if importlib.util.find_spec("accelerate") is None:

@@ -112,6 +112,20 @@ def test_quantised_weights_give_nearby_logits(quantization, error):
         logits_of(tiny.write("llada") | {"quantization": {"quant_method": "smallest"}}, IDS)
 
 
+def test_a_checkpoint_that_is_stored_quantised():
+    pytest.importorskip("bitsandbytes")
+    from harness.models import llada, pretrained
+
+    expected = logits_of(tiny.write("llada") | {"quantization": "4bit"}, IDS)
+    model = pretrained._loaded[0][1]
+    weights = {llada.FAMILY.theirs(name): tensor.clone() for name, tensor in model.state_dict().items()}
+    settings = model.config.quantization_config.to_dict() | {"llm_int8_skip_modules": ["model.transformer.ff_out"]}
+    target = tiny.write("llada", "small", weights, quantization_config=settings)
+    assert torch.equal(logits_of(target, IDS), expected)
+    with pytest.raises(harness.HarnessError, match="stored quantised"):
+        logits_of(target | {"quantization": "8bit"}, IDS)
+
+
 def write_lora(family, layers, **config):
     """An adapter of rank 2 on these layers. Returns the weights with it merged in by hand."""
     weights, stored = tiny.weights_of(family), {}
