@@ -4,7 +4,11 @@ import pytest
 import torch
 
 import harness
+from harness.models import pretrained
 from harness.models.devices import free_memory
+from harness.run import Run
+from harness.sampling import loop
+from tests.core.accelerator import DEVICE, Accelerator
 
 pytest.importorskip("transformers")
 from tests.models import tiny_families as tiny
@@ -47,3 +51,28 @@ def test_the_batch_follows_the_fullest_device(monkeypatch):
     with denoiser.network.trunk.norm.register_forward_pre_hook(lambda _, inputs: batches.append(len(inputs[0]))):
         tiny.by_record(target, steps=1, samples=200)
     assert room / 2 < max(batches) * denoiser.memory(8) <= room
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("llada", {"kv_cache": "dual", "guidance": 1.0}), ("dream", {"kv_cache": "prefix"}), ("sdar", {}), ("bd3lm", {})],
+)
+def test_a_family_waits_for_its_device_once_a_call(family, options, monkeypatch):
+    target = tiny.with_prompts(tiny.write(family), [[1, 2, 3], [4, 5]], [[6] * 7, [7] * 6], **options)
+
+    def replayed(device):
+        run = Run.of({"target": target, "planner": {"name": "confidence", "block_length": 4}, "steps": 6})
+        run.settings.device = str(device)
+        problem = run.problem()[0]
+        batch = problem.pool.batch(0, 2)
+        return loop.replay(problem.sampler, batch, problem.noise(batch))
+
+    expected, (_, model) = replayed("cpu"), pretrained._loaded.pop()
+    monkeypatch.setattr(pretrained.Pretrained, "_model", lambda *_: model)
+    with Accelerator() as device:
+        for module in model.modules():
+            for tensors in (module._parameters, module._buffers):
+                tensors |= {name: each.detach().to(DEVICE) for name, each in tensors.items() if each is not None}
+        found = replayed(DEVICE)
+    torch.testing.assert_close(found.log_probs, expected.log_probs, atol=1e-4, rtol=0)
+    assert len(device.waits) == 6, device.waits
