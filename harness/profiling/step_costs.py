@@ -1,7 +1,8 @@
 """Measuring what a planner's steps cost. It is run on a fine grid; at each level, one call prices every size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -71,14 +72,16 @@ def _totals(problem: Problem, batch: Sequences, grids: list[Grid]) -> tuple[np.n
     cells = int(counts.max())
     ends = torch.tensor([[*grid.cuts, *grid.cuts[-1:] * (cells + 1 - len(grid.cuts))] for grid in grids])
     totals, calls = torch.zeros(len(grids), cells, cells, dtype=torch.float64), 0.0
-    mark, first, last = RunMark(len(grids)), {}, None
+    mark, last = RunMark(len(grids)), None
+    once = cache(lambda compute: compute(Step(StepInputs(sampler, batch.revealing(), 0, noise=noise))))
+
+    def recall(rows: Tensor, compute: Callable[[Step], Tensor]) -> Tensor:
+        return once(compute)[rows]
+
     for cell in range(cells):
         rows = (counts > cell).nonzero()[:, 0]
-        inputs = StepInputs(sampler, state.rows(rows), cell, noise=noise.rows(rows), in_run=(mark, rows))
-        # Every row takes part in the first step, so what `step.once` keeps from it serves all later ones.
-        inputs.recall = lambda compute, at=inputs, rows=rows: (
-            first[compute] if compute in first else first.setdefault(compute, compute(Step(at)))
-        )[rows]
+        inputs = StepInputs(sampler, state.rows(rows), cell, noise=noise.rows(rows), recall=partial(recall, rows))
+        inputs.in_run = mark, rows
         if last is not None:
             inputs.follow(last[1], torch.searchsorted(last[0], rows))
         sizes = (ends[rows, cell + 1 :] - ends[rows, cell, None]).minimum(inputs.candidates.sum(1, keepdim=True))

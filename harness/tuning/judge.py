@@ -46,7 +46,7 @@ class BadObjective(HarnessError):
     """No candidate could be scored, so the search stops."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Standing:
     """A candidate's record on the first rounds of sequences. Lower losses are better."""
 

@@ -1,7 +1,6 @@
 """Racing: every candidate meets the same sequences, and those that fall behind are dropped."""
 
 import math
-from contextlib import suppress
 from itertools import count
 
 import numpy as np
@@ -24,11 +23,12 @@ class Racing:
     def run(self, candidates: list[Candidate], allowance: float, keep: int = 1) -> list[Standing]:
         """Best first. It ends once `keep` are left, or the `allowance` of calls or the sequences have run out."""
         judge, ledger = self.judge, self.judge.ledger
+        dropped: list[Standing] = []
         with ledger.allowing(allowance):
-            alive, dropped = self._round(candidates, 1), []
+            alive = self._round(candidates, 1)
             for rounds in count(2):
                 behind = [each for each in alive[keep:] if _is_behind(each, alive[0])]
-                alive, dropped = [each for each in alive if not any(each is b for b in behind)], behind + dropped
+                alive, dropped = [each for each in alive if each not in behind], behind + dropped
                 if len(alive) <= keep or not judge.size(rounds - 1):
                     break
                 # A round may take half of what is left, so that the best get to meet more sequences.
@@ -37,7 +37,8 @@ class Racing:
                 if room < 2:
                     break
                 field, dropped = alive[:room], alive[room:] + dropped
-                if not (alive := self._round([each.candidate for each in field], rounds, field)):
+                if not (alive := self._round([each.candidate for each in field], rounds)):
+                    alive = field
                     break
         return alive + dropped
 
@@ -53,20 +54,18 @@ class Racing:
             candidate = faster
         raise Unfit(f"it takes {calls.mean():.3g} calls, more than {self.calls}")
 
-    def _round(self, candidates: list[Candidate], rounds: int, before: list[Standing] | None = None) -> list[Standing]:
-        standings, unfinished = {}, []
-        for place, candidate in enumerate(candidates):
+    def _round(self, candidates: list[Candidate], rounds: int) -> list[Standing]:
+        standings: dict[str, Standing] = {}
+        for candidate in candidates:
             try:
-                with suppress(Spent):
-                    standing = self.standing(candidate, rounds)
-                    standings.setdefault(str(standing.candidate.key()), standing)
-                    continue
-                unfinished += before[place : place + 1] if before else []
+                standing = self.standing(candidate, rounds)
+                standings.setdefault(str(standing.candidate.key()), standing)
+            except Spent:
                 self.skipped.setdefault(candidate.planner.label(), "tune.calls ran out before its turn")
             except Unfit as reason:
                 self.skipped.setdefault(candidate.planner.label(), str(reason))
         # The sort is stable, so of equals the earlier and plainer one leads.
-        return sorted(standings.values(), key=lambda each: round(float(each.losses.mean()), 10)) or unfinished
+        return sorted(standings.values(), key=lambda each: round(float(each.losses.mean()), 10))
 
 
 def _is_behind(standing: Standing, leader: Standing) -> bool:

@@ -144,7 +144,10 @@ def _hold_out(run: CountedRun) -> tuple[CountedRun, Problem]:
     if count < 2 and held_out:
         raise HarnessError("tune needs at least 4 records: half to choose on, and half to report on.")
     request = replace(request, spare_half=False, exclude=lambda record: record in held_out or trained_on(record))
-    return replace(run, settings=run.settings.changing(samples=count)), replace(problem, request=request)
+    rest = replace(problem, request=request)
+    with collect_notices():  # They would speak of the records that the search uses as if those were the result's.
+        _ = rest.pool
+    return replace(run, settings=run.settings.changing(samples=count)), rest
 
 
 def _budget(options: TuneOptions, calls: int, nanoseconds_each: float) -> int:

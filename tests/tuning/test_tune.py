@@ -87,6 +87,7 @@ def test_no_held_out_record_reaches_the_search(monkeypatch):
     searched = frozenset().union(*(digests for seed, digests in asked if seed))
     assert len(tuned.result.per_sample["id"]) == 20 and len(searched) > 10
     assert not scored & searched
+    assert "not scored" not in " ".join(tuned.result.notices)
 
 
 def test_an_interrupted_search_resumes_to_the_same_answer(tmp_path):
