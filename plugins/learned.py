@@ -20,7 +20,7 @@ class LearnedPlanner(harness.Planner):
 
     random = True
     knob = ("haste", -30.0, 30.0)
-    weights: list[float] = harness.option([0.0, 0.0, 0.0, 0.0, 0.0], f"one for each of: {', '.join(FEATURES)}")
+    weights: list[float] = harness.option([-0.24, -1.81, 1.21, 4.02, -2.13], f"one for each of: {', '.join(FEATURES)}")
     haste: float = harness.option(0.0, "added to the log odds; larger is faster")
 
     def __post_init__(self) -> None:
