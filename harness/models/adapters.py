@@ -31,7 +31,7 @@ def apply_adapter(model: nn.Module, adapter: Origin, family: Family | None) -> N
             _retarget(config, model, adapter.name, weights, theirs)
         config.inference_mode = True
         peft.inject_adapter_in_model(config, model)
-        report = peft.set_peft_model_state_dict(model, weights)
+        report: Any = peft.set_peft_model_state_dict(model, weights)
     except HarnessError:
         raise
     except Exception as error:  # peft raises many types, all about the user's adapter.
@@ -74,7 +74,7 @@ def _retarget(
     named = {module for module, original in modules.items() if check_target_module_exists(config, original)}
     for key in ("rank_pattern", "alpha_pattern"):
         patterns = getattr(config, key) or {}
-        found = {module: get_pattern_key(patterns, modules[module]) for module in adapted}
+        found = {module: get_pattern_key(list(patterns), modules[module]) for module in adapted}
         setattr(config, key, {module: patterns[pattern] for module, pattern in found.items() if pattern in patterns})
     config.target_modules, config.modules_to_save = (adapted | named) - set(whole), whole or None
     config.layers_to_transform = config.layers_pattern = config.exclude_modules = None

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -86,8 +87,12 @@ class Origin:
         """Empty if it has no such file."""
         if (path := self.file(name)) is None:
             return {}
+        if (raw := path.read_bytes()).startswith((BOM_UTF8, BOM_UTF16_LE, BOM_UTF16_BE)):
+            raise HarnessError(
+                f"{path} starts with a byte-order mark, which transformers refuses. Save it as plain UTF-8."
+            )
         try:
-            values = json.loads(path.read_bytes())
+            values = json.loads(raw)
         except ValueError as error:
             raise HarnessError(f"{path} is not valid JSON: {error}") from None
         if not isinstance(values, dict):

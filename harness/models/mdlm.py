@@ -113,7 +113,7 @@ class _Block(nn.Module):
 
 def _translate(config: Config) -> DiTConfig:
     config.implements(time_conditioning=(False,), adaln=(True,), causal=(False,))
-    return DiTConfig(**config.take(*_DEFAULTS), num_hidden_layers=config["n_blocks"])
+    return DiTConfig(**config.take(*_DEFAULTS) | {"num_hidden_layers": config["n_blocks"]})
 
 
 FAMILY = Family(

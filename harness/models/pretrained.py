@@ -100,7 +100,7 @@ class Pretrained:
                 f"{self.width}, so most text would become unknown tokens. "
                 f"Set target.vocab to the model's vocabulary file."
             )
-        if self.family and (beyond := max([ids.mask, *ids.prefix, *ids.suffix])) >= self.width:
+        if self.family and self.width and (beyond := max([ids.mask, *ids.prefix, *ids.suffix])) >= self.width:
             key = "mask_id" if beyond == ids.mask else "prefix" if beyond in ids.prefix else "suffix"
             raise HarnessError(f"The model has {self.width} tokens, and no id {beyond}. Set target.{key}.")
         return ids

@@ -87,8 +87,8 @@ def load_family(origin: Origin, family: Family, config: Config, placement: Place
             f"but its config.json implies {list(wanted)}."
         )
     embedding, head = model.get_input_embeddings().weight, model.get_output_embeddings().weight
-    tied = getattr(translated, "tie_word_embeddings", False)
-    if tied and head is not embedding and not head.is_meta and not torch.equal(head.cpu(), embedding.cpu()):
+    shared = getattr(translated, "tie_word_embeddings", False)
+    if shared and head is not embedding and not head.is_meta and not torch.equal(head.cpu(), embedding.cpu()):
         _refuse_unfit(origin, family, (), ["lm_head.weight"])
     model.config._attn_implementation = attention.IMPLEMENTATION
     return model.eval()

@@ -54,6 +54,9 @@ def test_damaged_checkpoints_are_refused():
     shard.unlink()
     with pytest.raises(harness.HarnessError, match=shard.name):
         logits_of(target, IDS)
+    Path("model/config.json").write_text("{}", "utf-8-sig")
+    with pytest.raises(harness.HarnessError, match="byte-order mark"):
+        logits_of(target, IDS)
     Path("model/config.json").write_text("{")
     with pytest.raises(harness.HarnessError, match=r"config\.json is not valid JSON"):
         logits_of(target, IDS)
