@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from harness.compare.differences import Difference, compare
 from harness.compare.pooling import same
-from harness.compare.ranking import Ranking
+from harness.compare.ranking import Ranking, contests_of
 
 
 def pareto_front(points: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -16,6 +16,12 @@ def pareto_front(points: Iterable[tuple[float, float]]) -> list[tuple[float, flo
         if loss < lowest and not same(loss, lowest):
             front.append((cost, loss))
     return front
+
+
+def outdone(rankings: Sequence[Ranking]) -> list[Ranking]:
+    """Those whose first run is clearly worse than one that costs less."""
+    found = ((each, against_cheaper(each, contest)) for contest in contests_of(rankings) for each in contest)
+    return [ranking for ranking, cheaper in found if cheaper and cheaper.sign > 0 and not cheaper.extrapolated]
 
 
 def against_cheaper(ranking: Ranking, contest: Sequence[Ranking]) -> Difference | None:

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from harness.compare.entries import entry_of
 from harness.compare.labels import grouped
+from harness.compare.pareto import outdone
 from harness.compare.ranking import Ranking
-from harness.report.wording import in_sentence
+from harness.report.wording import budget_text, in_sentence
 from harness.results.notation import count, limit_of, listed
 from harness.results.result import Result
 
@@ -54,6 +55,10 @@ def run_remarks(result: Result) -> Iterator[str]:
 def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
     rows = [row for ranking in rankings for row in ranking.rows]
     yield from list(dict.fromkeys(row.objective.reason for row in rows if row.value and row.objective.reason))[:1]
+    if beaten := outdone(rankings):
+        costs = sorted({(each.budget, budget_text(each)) for each in beaten})
+        where = " on some targets" * (len({each.target for each in rankings}) > 1)
+        yield f"A cheaper run beats the best at {listed([text for _, text in costs], 4)}{where}."
     bounded = [row for row in rows if row.rank and row.bounded]
     if falling := list(dict.fromkeys(in_sentence(row.entry.name) for row in bounded if row.objective.falling)):
         yield f"* has only a bound, still falling for {listed(falling, 2)}: raise estimator.replays."

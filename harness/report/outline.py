@@ -12,6 +12,7 @@ from harness.report import caveats, headline
 from harness.report.charts import of_ranking, of_sweep
 from harness.report.charts.chart import Chart
 from harness.report.charts.of_run import panels_of
+from harness.report.run_headline import run_headline
 from harness.report.samples import Samples, samples_of
 from harness.report.tables import listings
 from harness.report.tables.leaderboard import leaderboards
@@ -66,7 +67,7 @@ def outline_of(records: Sequence[RunRecord], criterion: Criterion) -> Outline:
     ]
     done = [result for record in records if (result := finished(record))]
     if len(done) == 1:
-        said, warned = [headline.run_headline(done[0])], list(caveats.run_caveats(done[0]))
+        said, warned = [run_headline(done[0])], list(caveats.run_caveats(done[0]))
     else:
         said, warned = headline.conclusions(rankings, variants), list(caveats.ranking_caveats(rankings))
     return Outline(

@@ -10,6 +10,7 @@ from harness.compare.ranking import Ranking, contests_of, rankings_of
 from harness.compare.variants import variants_of
 from harness.report import caveats, headline
 from harness.report.caveats import MOST_CAVEATS
+from harness.report.run_headline import run_headline
 from harness.report.tables import listings, of_run
 from harness.report.tables.in_terminal import print_table, say
 from harness.report.tables.leaderboard import boards_of, leaderboards
@@ -25,7 +26,7 @@ _SCREEN = 36
 
 
 def print_result(result: Result, console: Console, verbose: bool = False) -> None:
-    say(console, headline.run_headline(result), "bold")
+    say(console, run_headline(result), "bold")
     if verbose:
         say(console, f"{', '.join(_settings(result))}; {result.method}", "dim")
     for table in of_run.tables_of(result, verbose):

@@ -79,6 +79,11 @@ def test_a_sweep_is_a_sentence_a_table_and_three_caveats_at_most(real, tmp_path)
     assert f"<body>\n<h1>{answer}</h1>" in page.read_text(encoding="utf-8")
 
 
+def test_a_cost_that_buys_nothing_is_named():
+    runs = [made("a", steps=2, kl=1), made("b", steps=8, kl=2), made("c", steps=16, kl=0.5)]
+    assert printed(print_comparison, runs).splitlines()[-1] == "A cheaper run beats the best at 8 calls."
+
+
 def test_a_floor_within_noise_of_zero_is_still_the_answer():
     result = made("a", kl_lower=bound(0.016, "lower", 0.011)).result
     assert printed(print_result, result).startswith("On t at 4 calls, a has kl ≥ 0.016 ± 0.011")

@@ -12,7 +12,7 @@ from harness.results.notation import show
 
 _ACROSS = 6
 _RANKS = "Each column is ranked on its own, and rows are in order of their mean place."
-_ELSEWHERE = "A cost in brackets is where a run that keeps its own pace is ranked instead."
+_ELSEWHERE = "A cost in brackets is where the run is ranked instead, by what it really costs."
 _REGRET = (
     "Regret is kl_joint (kl for a planner outside Algorithm 1) less the least kl of any deterministic planner in "
     "so many steps, in nats. A number in brackets is the steps that the oracle was given instead. - is unknown."
@@ -74,18 +74,18 @@ def _table(what: str, board: list[Ranking], start: int, labels: list[str], every
     else:
         heads, where = [wording.budget_text(each) for each in columns], f"on {columns[0].target}"
     rows = [[label, *(each.get(label, "") for each in cells)] for label in labels]
-    title = {"Rank": f"Rank by {by}", "Value": by, "Regret": "Regret"}[what]
+    title = {"Rank": f"Rank by {by}", "Value": by, "Regret": "Regret, in kl_joint and not kl,"}[what]
     numeric = [False] + [True] * len(heads)
     return Table(f"{title} {where}", ["run", *heads], [row for row in rows if any(row[1:])], numeric, caption)
 
 
 def _filed_elsewhere(column: Ranking, every: Sequence[Ranking]) -> dict[str, str]:
+    filed = [(row.entry, ranking) for ranking in every if ranking.target == column.target for row in ranking.rows]
     return {
-        row.entry.name: f"({wording.budget_text(ranking)})"
-        for ranking in every
-        if ranking.target == column.target
-        for row in ranking.rows
-        if row.entry.steps in (None, column.budget)
+        name: f"({wording.budget_text(ranking)})"
+        for name, group in grouped(filed, lambda each: each[0].name).items()
+        for entry, ranking in group
+        if len(group) == 1 or entry.steps in (None, column.budget)
     }
 
 

@@ -25,7 +25,7 @@ _MEANINGS = {
     "nll_per_token": "nll over the tokens scored",
     "perplexity": "exp of nll_per_token",
     "parallel_cost": "nll less that at one token a call",
-    "regret": "error less the oracle's",
+    "regret": "kl_joint less the oracle's kl",
     "dependence": "D, the rise of the profile",
     "sample_log_prob": "mean log pi of possible samples",
     "e_fact_over_orders": "mean over fixed orders",
@@ -105,6 +105,8 @@ def _meaning(result: Result, name: str) -> str:
         return _MEANINGS["predicted_nll"]
     if name == "nll" and result.metrics[name].kind == "upper_bound":
         return "from one replay" if "nll_marginal" in result.metrics else _MEANINGS["nll_marginal"]
+    if name == "regret" and "kl_joint" not in result.metrics:
+        return "kl less the oracle's"
     if name.endswith("_t1"):
         return metric_name(name)
     if name.startswith("data_"):
