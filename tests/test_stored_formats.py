@@ -13,6 +13,7 @@ import harness
 from harness.results.journal import Journal
 from harness.results.profile import Profile
 from harness.sweeps.receipt import Receipt, job_receipts
+from tests.cli.helpers import artifacts, runs
 from tests.support import FIXTURES
 
 STORED = FIXTURES / "format_1"
@@ -74,3 +75,11 @@ def test_what_cannot_be_read_is_refused(content, message):
     Path("result.json").write_text(content)
     with pytest.raises(harness.HarnessError, match=message):
         harness.Result.load("result.json")
+
+
+def test_a_runs_folder_with_a_receipt_of_format_2(cli):
+    shutil.copytree(FIXTURES / "format_2" / "run", "run")
+    assert "Uploaded 1 runs" in cli("upload", "run", "tracking.uri=sqlite:///mlflow.db").out
+    assert artifacts(runs()[0]) == {"result.json", "config.yaml"}
+    assert cli("--config-dir", "run", "hydra.run.dir=again").code == 0
+    assert harness.Result.load("again")["kl"].value == pytest.approx(harness.Result.load("run")["kl"].value)

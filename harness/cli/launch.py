@@ -11,7 +11,7 @@ from harness.sweeps.job import Job
 from harness.sweeps.keys import register_with_hydra
 from harness.sweeps.plan import Plan
 from harness.sweeps.sweep import run_sweep
-from harness.sweeps.user_config import UserConfig
+from harness.sweeps.user_config import ROOT, UserConfig
 
 
 def launch(command: str | None, argv: list[str]) -> int:
@@ -25,7 +25,8 @@ def launch(command: str | None, argv: list[str]) -> int:
         overrides = arguments.clean(typed, flags.multirun)
         parsed = arguments.parse(overrides)
     with arguments.explained(parsed):
-        theirs = UserConfig.find(flags.config_dir or flags.config_path, flags.config_name)
+        name = flags.config_name or (ROOT if flags.config_path else None)
+        theirs = UserConfig.find(flags.config_dir or flags.config_path, name)
         arguments.share_plugin_folders(arguments.named_plugin_folders(parsed))
         arguments.share_plugin_folders(theirs.plugin_folders())
         register_with_hydra()

@@ -54,10 +54,11 @@ def advance(amount: float) -> None:
 
 
 @contextmanager
-def progress(description: str, total: float) -> Iterator[None]:
+def progress(description: str, total: float, at_most: bool = False) -> Iterator[None]:
     """A bar on stderr that `advance` moves. It appears once work has proved long.
 
-    A log gets a line now and then. Both give the time left, at the pace so far.
+    A log gets a line now and then. Both give the time left, at the pace so far. With `at_most`, the work
+    may end before `total`.
     """
     from rich.console import Console
     from rich.progress import Progress
@@ -67,7 +68,7 @@ def progress(description: str, total: float) -> Iterator[None]:
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
     task = bar.add_task(description, total=total)
-    started = time.monotonic()
+    started, about = time.monotonic(), "at most" if at_most else "about"
     due = started + _FIRST_LOG_SECONDS
 
     def report(amount: float) -> None:
@@ -80,7 +81,7 @@ def progress(description: str, total: float) -> Iterator[None]:
         elif now > due and 0 < (done := bar.tasks[0].completed) < total:
             due, left = now + _LOG_SECONDS, (now - started) * (total - done) / done
             if left > _FIRST_LOG_SECONDS:
-                LOG.info("%s: %.0f%%, about %s left.", description, 100 * done / total, duration(left))
+                LOG.info("%s: %.0f%%, %s %s left.", description, 100 * done / total, about, duration(left))
 
     # Work inside other work does not move the outer bar.
     token = _advance.set(report if outermost else lambda amount: None)

@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from harness.common.errors import HarnessError, describe
 from harness.tracking.address import scrub
@@ -17,7 +17,11 @@ EXIT_FAILED, EXIT_NOT_LOGGED, EXIT_INTERRUPTED = 1, 3, 130
 def console() -> "Console":
     from rich.console import Console
 
-    return Console(markup=False, highlight=False, emoji=False)
+    class Tolerant(Console):
+        def on_broken_pipe(self) -> None:
+            _discard(sys.stdout)
+
+    return Tolerant(markup=False, highlight=False, emoji=False)
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -25,7 +29,15 @@ def say(text: str, *, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     printable = "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in scrub(text))
     encoding = stream.encoding or "utf-8"
-    print(printable.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    try:
+        print(printable.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:
+        _discard(stream)
+
+
+def _discard(stream: TextIO) -> None:
+    """The reader has left, as `| head` does. The run must still be kept and logged."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def print_error(error: BaseException, prefix: str = "Error") -> None:

@@ -24,6 +24,7 @@ from harness.sweeps.console import (
     send_logs_to_stderr,
     wants_tracebacks,
 )
+from harness.sweeps.keys import COMMAND_SECTIONS
 from harness.sweeps.ledger import Ledger
 from harness.sweeps.options import JobOptions
 from harness.sweeps.perform import perform, task_of
@@ -147,7 +148,8 @@ def _keys(config: DictConfig) -> dict[str, Any]:
 
 
 def _repeatable(keys: dict[str, Any]) -> str:
-    kept = {key: value for key, value in keys.items() if key not in _OF_THIS_LAUNCH}
+    unused = [kind.group for name, kind in COMMAND_SECTIONS.items() if name != keys.get("command")]
+    kept = {key: value for key, value in keys.items() if key not in (*_OF_THIS_LAUNCH, *unused)}
     if uri := kept["tracking"].get("uri"):  # An interpolation may have brought credentials in.
         kept["tracking"] = kept["tracking"] | {"uri": hide_credentials(str(uri))}
     return as_yaml(kept)

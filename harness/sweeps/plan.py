@@ -84,7 +84,7 @@ class Plan:
         subdir = str(OmegaConf.to_container(config.hydra.sweep)["subdir"])  # type: ignore[call-overload,index]
         if "job.num" not in subdir and "job.id" not in subdir and not self._folders_differ(jobs):
             LOG.warning("Jobs could share a folder, so each gets its number as a subfolder of hydra.sweep.subdir.")
-            config.hydra.overrides.hydra.append(f"hydra.sweep.subdir='{subdir}/${{hydra.job.num}}'")
+            config.hydra.overrides.hydra.append(arguments.quoted("hydra.sweep.subdir", subdir + "/${hydra.job.num}"))
         config.hydra.overrides.task = self.arguments
         return self
 

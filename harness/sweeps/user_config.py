@@ -49,7 +49,7 @@ class UserConfig:
             known = [each.stem for each in folder.glob("*.yaml")] if folder else []
             hint = suggest(name, known) if folder else "Name its folder with --config-dir."
             raise HarnessError(f"There is no config '{name}'{f' in {folder_name}' if folder else ''}. {hint}")
-        if name and folder and not any(each.is_dir() for each in folder.iterdir()):
+        if name and folder and not any((folder / group).is_dir() for group in ("experiment", "hydra", *GROUPS)):
             raise HarnessError(f"There is no {ROOT}.yaml in {folder_name}.")
         return cls(folder)
 

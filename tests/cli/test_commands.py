@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import yaml
 
 import harness
 from harness.sweeps.overrides import clean, parse
-from tests.cli.helpers import TINY, artifacts, results, runs, store
+from tests.cli.helpers import TINY, artifacts, results, runs, start, store
 from tests.support import REFERENCE, ROOT
 
 
@@ -90,6 +91,8 @@ def test_infinity_is_never_logged_as_a_number(cli):
         ("-m tracking.experiment=a,b", "one value for the whole sweep"),
         ("seed=${nothing}", "nothing"),
         ("plugins=absent", "does not exist"),
+        ("cost=euros", "cost must be one of"),
+        ("-m steps=1,2 rank_by=most:kl", "max:NAME"),
         ("report", "no experiment"),
         ("report tracking.uri=sqlite:///absent.db", "There is no store"),
         ("report formats=docx", "Unknown format"),
@@ -176,22 +179,61 @@ def test_reproduce_prints_logs_and_fails_on_a_failure(cli, monkeypatch, wrong):
     )
 
 
+SMALLER = {
+    "error_against_steps": "steps=2,4 samples=32",
+    "length_independence": "target.length=20,40 planner=random samples=32",
+    "schedules": "steps=16",
+    "worst_case": "steps=8 samples=32",
+    "leaderboard": "target=parity target.length=4",
+    "neural": "train.updates=2 train.measurements=1 target.length=4 steps=2",
+    "real_model": "target.data=chain.txt steps=2 planner=random,halton examples=0",
+    "sudoku": "train.updates=2 train.measurements=1 train.width=8 samples=4 steps=2 planner=random,confidence",
+    "cdr_h3": "target.data=heavy.txt steps=1,2 planner=confidence examples=0",
+}
+HEAVY_CHAIN = (
+    "EVQLVESGGGLVQPGGSLRLSCAASGFNIKDTYIHWVRQAPGKGLEWVARIYPTNGYTRYADSVKGRFTISADTSKNTAYLQMNSLRAEDTAVYYC"
+    "SRWGGDGFYAMDYWGQGTLVTVSS"
+)
+
+
 @pytest.mark.parametrize("file", sorted((ROOT / "conf" / "experiment").glob("*.yaml")), ids=lambda file: file.stem)
-def test_ready_sweeps_run(cli, file):
-    smaller = {
-        "error_against_steps": "steps=2,4 samples=32",
-        "length_independence": "target.length=20,40 planner=random samples=32",
-        "schedules": "steps=16",
-        "worst_case": "steps=8 samples=32",
-        "leaderboard": "target=parity target.length=4",
-        "neural": "train.updates=2 train.measurements=1 target.length=4 steps=2",
-        "real_model": "target.data=chain.txt steps=2 planner=random,halton examples=0",
-    }
+def test_ready_experiments_run(cli, file):
+    """Those of published checkpoints, which need a download, are only composed."""
+    if file.stem not in SMALLER:
+        outcome = cli(f"experiment={file.stem}", "--cfg", "job")
+        assert (outcome.code, "model" in yaml.safe_load(outcome.out)["target"]) == (0, True)
+        return
     Path("chain.txt").write_text("QVQLVQSG\nEVQLLESG\n")
-    outcome = cli(f"experiment={file.stem}", *smaller[file.stem].split())
+    Path("heavy.txt").write_text(HEAVY_CHAIN)
+    outcome = cli(f"experiment={file.stem}", *SMALLER[file.stem].split())
     assert outcome.code == 0, outcome.err
     assert len(results()) == len(runs()) >= 2
     assert "report.html" in artifacts(runs("sweep")[0])
+
+
+def test_the_tutorial_runs_and_prints_as_written(cli):
+    blocks, printed = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL), []
+    for language, text in blocks:
+        if language == "bash":
+            outcome = cli(*text.split()[1:])
+            assert outcome.code == 0, outcome.err
+            printed = [line.split() for line in outcome.out.splitlines()]
+        else:
+            assert [line for line in text.splitlines() if line.split() not in printed] == []
+    assert all(Path("report", name).is_file() for name in ("figures/calls-kl.pdf", "ranking.tex"))
+
+
+def test_a_reader_that_leaves_early_costs_no_run(cli):
+    process = start(*TINY)
+    process.stdout.close()
+    assert (process.wait(240), [run.info.status for run in runs()]) == (0, ["FINISHED"])
+
+
+def test_verbose_adds_why_a_metric_is_missing(cli):
+    arguments = ("target.length=64", "samples=16", "examples=0")
+    brief, whole = cli(*arguments).out, " ".join(cli(*arguments, "verbose=true").out.split())
+    reason = results()[0]["unavailable"]["tv"]
+    assert (reason in " ".join(brief.split()), reason in whole) == (False, True)
 
 
 def test_an_evaluation_from_python_imports_neither_mlflow_nor_transformers_and_writes_nothing():

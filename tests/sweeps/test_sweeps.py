@@ -1,3 +1,4 @@
+import csv
 import json
 from pathlib import Path
 
@@ -99,6 +100,15 @@ def test_shards_merge_into_exactly_the_unsplit_result(cli):
     assert [run.info.status for run in runs()] == ["FINISHED"] * 2
     assert not list(Path(".mdm-harness/batches").iterdir())
     assert "can be split, and this run is exact" in cli(*TINY, "shards=2").err
+
+
+def test_the_ranking_in_mlflow_and_in_a_later_report_follows_rank_by(cli):
+    assert cli("-m", "planner=random,confidence", "steps=2", *TINY, "rank_by=max:tv").code == 0
+    assert [run.data.tags["rank"] for run in runs()] == ["2 at 2 calls", "1 at 2 calls"]
+    for given, first in (((), "confidence"), (("rank_by=error",), "random")):
+        assert cli("report", "formats=csv", *given).code == 0
+        assert next(csv.DictReader(Path("report/ranking.csv").read_text().splitlines()))["label"] == first
+    assert "Did you mean tv" in cli("report", "rank_by=tvv").err
 
 
 def test_a_report_finds_the_only_experiment_in_use(cli):

@@ -113,4 +113,5 @@ def test_a_bad_file_is_named(cli, text, message):
 def test_a_missing_file_never_means_our_defaults(cli):
     write("x/mine.yaml", "steps: 2")
     assert "Did you mean mine" in cli("-cd", "x", "-cn", "mien").err
-    assert "no config.yaml" in cli("-cd", "x", "-cn", "config").err
+    Path("x/figures").mkdir()
+    assert all("no config.yaml" in cli(*flags.split()).err for flags in ("-cd x -cn config", "-cp x"))
