@@ -54,7 +54,10 @@ def run_remarks(result: Result) -> Iterator[str]:
 
 def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
     rows = [row for ranking in rankings for row in ranking.rows]
-    yield from list(dict.fromkeys(row.objective.reason for row in rows if row.value and row.objective.reason))[:1]
+    infinite = grouped((row for row in rows if row.value and row.objective.reason), lambda row: row.objective.reason)
+    for why, group in list(infinite.items())[:1]:
+        names = list(dict.fromkeys(in_sentence(row.entry.name) for row in group))
+        yield why if len(group) == len(rows) else f"For {listed(names, 2)}, {why}"
     if beaten := outdone(rankings):
         costs = sorted({(each.budget, budget_text(each)) for each in beaten})
         where = " on some targets" * (len({each.target for each in rankings}) > 1)

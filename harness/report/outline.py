@@ -52,6 +52,7 @@ def outline_of(records: Sequence[RunRecord], criterion: Criterion) -> Outline:
     contests, styles = contests_of(rankings), of_sweep.styles_of(entry.name for entry in entries)
     several = len({ranking.target for ranking in rankings}) > 1
     boards = leaderboards(rankings) if several or len(entries) > _MANY_RUNS else []
+    regrets = leaderboards(rankings, "Regret") if boards else []
     priced, lone = variant_tables(variants, criterion.rank_by), lone_tables(rankings)
     rivalries = [each for each in contests if not (lone and is_lone(each))]
     trends = _named("across-targets", of_sweep.option_charts(entries, styles, criterion))
@@ -61,6 +62,7 @@ def outline_of(records: Sequence[RunRecord], criterion: Criterion) -> Outline:
         Section("Variants of the model", priced),
         Section("Leaderboard" if boards else "Across targets", [*boards, *trends, *lone]),
         *(each for contest in rivalries for each in _contest_sections(contest, styles, len(contests))),
+        Section("Regret against the oracle", regrets, folded=True),
         Section("Profiles", profiles),
         *_run_sections(records, entries),
         Section("All evaluations", listings.listing_tables(entries), folded=True),
@@ -76,7 +78,15 @@ def outline_of(records: Sequence[RunRecord], criterion: Criterion) -> Outline:
         f"{len(done):,} of {count(len(records), 'run')} finished.",
         [section for section in sections if section.items],
         rankings,
-        [*boards, *map(ranking_table, rivalries), *priced, *lone, *profiles, *listings.failure_tables(records, 400)],
+        [
+            *boards,
+            *regrets,
+            *map(ranking_table, rivalries),
+            *priced,
+            *lone,
+            *profiles,
+            *listings.failure_tables(records, 400),
+        ],
     )
 
 

@@ -82,7 +82,7 @@ def _in_brief(rankings: list[Ranking]) -> tuple[list[Table], int]:
     boards = boards_of(rankings)
     if not boards or sum(len(ranking.rows) for ranking in rankings) <= _SCREEN:
         return ranking_tables(rankings), 0
-    tables = leaderboards(rankings, ["Rank"])
+    tables = leaderboards(rankings, "Rank")
     rest = [each for each in rankings if not any(each is column for board in boards for column in board)]
     if (left_out := sum(len(ranking.rows) for ranking in rest)) > _SCREEN // 3:
         return tables, left_out

@@ -13,9 +13,9 @@ def test_the_leaderboard_ranks_each_target_on_its_own():
     runs = [made("a", kl=1, regret=0.5), made("b", kl=2), made("a", kl=20, target="u"), made("b", kl=10, target="u")]
     runs += [made("own pace", kl=0.1, calls=4, paced=False), made("own pace", kl=1, calls=9, paced=False, target="u")]
     runs[0].result.details["regret_steps"] = 2
-    ranks, values, regrets = leaderboards(rank(runs))
+    (ranks,), (values,), (regrets,) = (leaderboards(rank(runs), what) for what in ("Rank", "Value", "Regret"))
     assert ranks.rows == [["own pace", "1", "(9 calls)"], ["b", "3", "1"], ["a", "2", "2"]]
-    assert values.rows[1] == ["b", "2", "10"] and regrets.rows[2] == ["a", "0.5000 (2)", "-"]
+    assert values.rows[1] == ["b", "2 (3)", "10 (1)"] and regrets.rows[2] == ["a", "0.5000 (2)", "-"]
 
 
 def test_curves_keep_bounds_apart_and_stand_at_the_real_cost():

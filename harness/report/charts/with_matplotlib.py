@@ -112,7 +112,7 @@ def _set_scale(axes: Axes, name: str, axis: Axis) -> None:
     drawn.set_minor_locator(ticker.NullLocator())
     if axis.ticks is None:
         drawn.set_major_locator(
-            ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=axis.integer, min_n_ticks=1 if axis.integer else 3)
+            ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.integer, min_n_ticks=1 if axis.integer else 3)
         )
         drawn.set_major_formatter(ticker.ScalarFormatter())
     else:

@@ -7,6 +7,7 @@ from statistics import fmean
 from harness.compare.labels import grouped
 from harness.compare.ranking import Ranking, Row
 from harness.report import wording
+from harness.report.caveats import ranking_caveats
 from harness.report.tables.table import Table
 from harness.results.notation import show
 
@@ -31,12 +32,13 @@ def boards_of(rankings: Sequence[Ranking]) -> list[list[Ranking]]:
     return [columns for columns in full.values() if len(columns) > 1]
 
 
-def leaderboards(rankings: Sequence[Ranking], what: Sequence[str] = ("Rank", "Value", "Regret")) -> list[Table]:
+def leaderboards(rankings: Sequence[Ranking], what: str = "Value") -> list[Table]:
+    """`what` a cell holds: Rank, Value (with the rank) or Regret."""
     tables: list[Table] = []
     for board in boards_of(rankings):
         labels = _by_mean_place(board)
         for start in range(0, len(board), _ACROSS):
-            tables += filter(None, (_table(each, board, start, labels, rankings) for each in what))
+            tables += filter(None, [_table(what, board, start, labels, rankings)])
     return tables
 
 
@@ -58,7 +60,7 @@ def _table(what: str, board: list[Ranking], start: int, labels: list[str], every
     if all(text == "-" for each in cells for text in each.values()):
         return None
     by = " or ".join(dict.fromkeys(each.metric for each in columns))
-    caption = [_REGRET] if what == "Regret" else [_RANKS]
+    caption = [_REGRET] if what == "Regret" else [_RANKS, *ranking_caveats(columns)]
     if across_targets:
         # Targets' labels are too long to head a column, so the caption gives them in full.
         short = [each.target.split("(")[0] for each in board]
@@ -74,7 +76,7 @@ def _table(what: str, board: list[Ranking], start: int, labels: list[str], every
     else:
         heads, where = [wording.budget_text(each) for each in columns], f"on {columns[0].target}"
     rows = [[label, *(each.get(label, "") for each in cells)] for label in labels]
-    title = {"Rank": f"Rank by {by}", "Value": by, "Regret": "Regret, in kl_joint and not kl,"}[what]
+    title = {"Rank": f"Rank by {by}", "Value": f"{by} (rank)", "Regret": "Regret, in kl_joint and not kl,"}[what]
     numeric = [False] + [True] * len(heads)
     return Table(f"{title} {where}", ["run", *heads], [row for row in rows if any(row[1:])], numeric, caption)
 
@@ -98,7 +100,9 @@ def _regret(row: Row, ranking: Ranking) -> str:
 
 def _value(row: Row, ranking: Ranking) -> str:
     # A judge's perplexity is shown only where there is room for the entropy.
-    return "-" if ranking.metric == wording.JUDGE else show(row.value) or "-"
+    if row.value is None or ranking.metric == wording.JUDGE:
+        return wording.place(row)
+    return show(row.value) + f" ({wording.place(row)})" * bool(row.rank)
 
 
 _CELLS: dict[str, Callable[[Row, Ranking], str]] = {
