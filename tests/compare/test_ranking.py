@@ -1,5 +1,6 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +84,13 @@ def chain_logits(ids, stay=0.9):
         pull = (2 * stay - 1) ** (nearest - places).abs().clamp(min=1).double()
         odds += 2 * pull.atanh() * (2 * ids.gather(1, nearest.clamp(0, len(places) - 1)) - 1)
     return torch.stack([-odds / 2, odds / 2], -1)
+
+
+def test_results_of_the_first_release_are_ranked_by_their_tightest_bound():
+    stored = [harness.Result.load(Path(__file__).parents[1] / f"fixtures/format_1/sweep/{job}") for job in (0, 1)]
+    (ranking,) = rank([RunRecord("", result) for result in stored])
+    assert sorted(row.value.value for row in ranking.ranked) == sorted(result["kl"].value for result in stored)
+    assert ranking.rows[1].to_best.pairs == 16
 
 
 def test_a_paired_difference_of_real_runs_is_scipys():

@@ -24,6 +24,7 @@ def real():
         "long confidence": sampled | {"planner": "confidence"},
         "long halton": sampled | {"planner": "halton"},
         "long outside": sampled | {"planner": "sampled_confidence"},
+        "long floor": sampled | {"planner": "remdm"},
         "one sample": sampled | {"planner": "entropy", "samples": 1},
         "gaussian": {"target": {"name": "gaussian", "length": 16}, "samples": 20},
     }

@@ -101,7 +101,7 @@ def test_the_pareto_front_against_brute_force():
 def test_bounds_are_drawn_as_bounds_and_name_their_samplers(real):
     charts = charts_of(cost_charts, [RunRecord(name, real[name]) for name in real if name.startswith("long")])
     shapes = {series.label: series.shapes for series in charts["kl"].series}
-    assert (shapes["random"], shapes["sampled_confidence"]) == (["triangle-down"], ["triangle-up"])
+    assert shapes["random"] == shapes["sampled_confidence"] == ["triangle-down"] and shapes["remdm"] == ["triangle-up"]
     bounds = {series.label: series.y for series in charts["e_fact"].series}
     assert bounds["≤ random_order (Thm. 7) for random"] == [real["long random"].bounds["random_order"].value]
     assert bounds["≤ worst_case (Prop. 3)"] == [pytest.approx(28 * math.log(4))]
