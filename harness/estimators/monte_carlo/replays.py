@@ -135,7 +135,7 @@ def _caution(count: int) -> float:
     """The floor lies this many squared gaps between the halves below the bound.
 
     Once the mean has settled, its bias is 1/8 of that square. Before, with normal log weights of any variance, the
-    bias is at most the square over 4 times the variance of the largest of count/2 normals, which this follows.
+    bias is at most the square over 4 times the variance of the largest of count/2 normals. This is close.
     """
     return (2 + math.log2(count)) / 8
 
