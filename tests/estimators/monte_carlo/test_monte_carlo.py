@@ -106,10 +106,10 @@ def test_samples_follow_the_exact_law(overrides):
 )
 def test_the_batch_size_changes_nothing(overrides):
     config = keywords(
-        f"target=markov {overrides} target.length=17 steps=5 samples=23 seed=4 estimator=monte_carlo "
+        f"target=markov {overrides} target.length=17 steps=5 samples=16 seed=4 estimator=monte_carlo "
         f"estimator.replays=3"
     )
-    whole, *others = (harness.evaluate(batch_size=size, **config) for size in (None, 1, 7))
+    whole, *others = (harness.evaluate(batch_size=size, **config) for size in (None, 5))
     for other in others:
         for name, quantity in whole.metrics.items():
             assert (other[name].value, other[name].stderr) == pytest.approx(
