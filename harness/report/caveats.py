@@ -28,7 +28,8 @@ def run_caveats(result: Result) -> Iterator[str]:
         elif found.falling:
             yield f"The bound is still falling at {count(found.replays or 1, 'replay')}: raise estimator.replays."
         elif found.falling is None and found.assured:
-            yield f"The true {found.name} may be far below this bound: raise estimator.replays."
+            remedy = "use estimator=auto" if result.labels.get("estimator") == "profile" else "raise estimator.replays"
+            yield f"The true {found.name} may be far below this bound: {remedy}."
         if found.hoped and found.hoped.is_extrapolated and found.hoped.quantity.value > 0:
             yield '"Probably": from how far the replays disagree, more would not go lower. It is no proof.'
     yield from (each for each in result.notices if not each.startswith(NEXT_STEP) and not _is_routine(each))
@@ -62,10 +63,13 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
         costs = sorted({(each.budget, budget_text(each)) for each in beaten})
         where = " on some targets" * (len({each.target for each in rankings}) > 1)
         yield f"A cheaper run beats the best at {listed([text for _, text in costs], 4)}{where}."
-    bounded = [row for row in rows if row.rank and row.bounded]
-    if falling := list(dict.fromkeys(in_sentence(row.entry.name) for row in bounded if row.objective.falling)):
-        yield f"* has only a bound, still falling for {listed(falling, 2)}: raise estimator.replays."
-    elif bounded:
+    starred = any(row.rank and row.bounded for ranking in rankings if len(ranking.rows) > 1 for row in ranking.rows)
+    if falling := list(
+        dict.fromkeys(in_sentence(row.entry.name) for row in rows if row.rank and row.objective.falling)
+    ):
+        start = "* has only a bound," if starred else "The bound is"
+        yield f"{start} still falling for {listed(falling, 2)}: raise estimator.replays."
+    elif starred:
         yield "* has only a bound: the true value may be better."
     if any(row.to_best and row.to_best.extrapolated for row in rows):
         yield FORECAST
@@ -73,6 +77,8 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
         yield "A rank such as 1-3 spans the places that a run may hold, at 95% for all pairs."
     if any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
         yield "- is not ranked: the run has no value or no recorded cost, or only a floor."
+    if seeds := sorted({len(row.entry.by_seed) for row in rows} - {1}):
+        yield f"Runs that differ only in their seed are one row: a mean of up to {seeds[-1]}."
     if any(map(_saw_different_sequences, rankings)):
         yield "Runs scored different sequences. Two runs are compared on those that they share, if most."
 

@@ -84,6 +84,13 @@ def test_a_cost_that_buys_nothing_is_named():
     assert printed(print_comparison, runs).splitlines()[-1] == "A cheaper run beats the best at 8 calls."
 
 
+def test_scores_without_a_direction_are_shown_and_not_ranked():
+    runs = [scored(name, None, sample_entropy=level + NOISE[0] / 9) for name, level in (("a", 1), ("b", 2))]
+    text = printed(print_comparison, runs)
+    assert "no run can be ranked" in text and all(show(run.result["sample_entropy"]) in text for run in runs)
+    assert "b is best" in printed(print_comparison, runs, criterion=Criterion("max:sample_entropy"))
+
+
 def test_a_floor_within_noise_of_zero_is_still_the_answer():
     result = made("a", kl_lower=bound(0.016, "lower", 0.011)).result
     assert printed(print_result, result).startswith("On t at 4 calls, a has kl ≥ 0.016 ± 0.011")

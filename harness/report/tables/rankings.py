@@ -73,7 +73,7 @@ def notes(row: Row, in_full: bool = True) -> list[str]:
     entry, found, said = row.entry, row.objective, []
     if row.value is None:
         figures = [f"{name} {show(entry.get(name))}" for name in _SAMPLE_FIGURES if entry.get(name)]
-        said.append(", ".join([found.reason if in_full else f"no {found.name}", *figures]))
+        said.append(", ".join([found.reason if in_full else f"no measure of {found.name}", *figures]))
     if not in_full:
         return said
     if row.value and found.reason:
@@ -118,7 +118,8 @@ def _against(cheaper: Difference | None, wide: bool) -> str:
 def _beside(entries: Sequence[Entry], metric: str, wide: bool) -> list[str]:
     """The other columns of values. A judge's perplexity always comes with the entropy."""
     scores = dict.fromkeys(name for entry in entries for name in task_scores(entry.result) if "data_" not in name)
-    names = list(scores) if wide else [JUDGE, ENTROPY] * (metric == JUDGE)
+    unranked = not any(entry.objective(metric).quantity or entry.get(metric) for entry in entries)
+    names = list(scores) if wide or unranked else [JUDGE, ENTROPY] * (metric == JUDGE)
     if scores and (wide or not names) and (error := wording.error_beside(entries)):
         names.append(error)
     return [name for name in dict.fromkeys(names) if name != metric]
