@@ -17,7 +17,6 @@ class WinoPlanner(harness.Planner):
     probes = True
     remembers = True
     remasks = True
-    knob = ("tau", 1.0, 0.0)
     tau: float = harness.option(0.6, "confidence must exceed this", at_least=0, at_most=1)
     keep: float = harness.option(0.9, "the leave-one-out probability that keeps a token", at_least=0, at_most=1)
 
