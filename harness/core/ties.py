@@ -35,22 +35,26 @@ def rank(scores: Tensor, among: Tensor, groups: Tensor | None = None) -> Tensor:
     return torch.empty_like(order).scatter_(1, order, torch.arange(width).expand_as(order))
 
 
-def twins(outline: Tensor, log_total: Tensor, owners: Tensor, precision: torch.dtype) -> Tensor | None:
+def twins(outline: Tensor, best: Tensor, log_total: Tensor, owners: Tensor, precision: torch.dtype) -> Tensor | None:
     """[M] each position's first twin: the lowest of its sequence whose logits are its own, up to rounding.
 
     Planners are shown the twin's prediction, so that their scores tie exactly. A tolerance on the scores would not do:
     bfloat16 logits near 20 are 0.125 apart, and most confidences in a sequence are that close to another.
-    `outline` [M, F] stands for the logits, `log_total` [M] is -log confidence, and `owners` [M] is rising.
+    `outline` [M, F] stands for the logits, with the `best` tokens [M] and `log_total` [M], which is -log confidence.
+    `owners` [M] is rising.
     """
     peak = outline.amax(1, keepdim=True)
     shifted = (outline - peak).clamp(min=_NEGLIGIBLE_LOGIT)
     scale = outline.abs().masked_fill(shifted == _NEGLIGIBLE_LOGIT, 0.0).amax(1)
     tolerance = torch.maximum(_HALF_ULPS * torch.finfo(precision).eps * scale, _SINGLE_NOISE * scale.clamp(min=1))
-    marks = torch.cat([shifted, log_total[:, None]], 1)
+    # On the logits' own scale, so that confidences near 1 are told apart.
+    others = log_total.expm1().log().clamp(min=_NEGLIGIBLE_LOGIT)
+    marks = torch.cat([shifted, others[:, None]], 1)
     first = torch.arange(len(marks))
     suspects = _with_a_close_neighbour(marks.mean(1), tolerance, owners)
     for members in suspects.split(owners[suspects].unique_consecutive(return_counts=True)[1].tolist()):
         close = torch.cdist(marks[members], marks[members], p=math.inf) <= tolerance[members, None]
+        close &= best[members, None] == best[members]
         first[members] = members[close.max(1).indices]
     return None if torch.equal(first, torch.arange(len(marks))) else first
 

@@ -70,7 +70,7 @@ def run_tuning(
         current = Candidate(run.planner, run.schedule, max(1, calls // problem.sampler.denoiser.passes()), run.tokens)
         accepted()
         announce_calls(budget, work, "Search", at_most=True)
-        with ledger.allowing(budget), progress("Searching", budget):
+        with ledger.allowing(budget), progress("Searching", budget, at_most=True):
             ledger.show_progress()
             first = int(np.clip(budget / calls / 250, 4, 256))
             replays = getattr(run.estimator, "replays", None) or int(np.clip(budget / calls / 2000, 1, 16))

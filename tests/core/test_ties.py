@@ -49,3 +49,15 @@ def test_an_indifferent_rotary_model_starts_at_the_left_in_every_dtype(planner):
             target | {"dtype": dtype}, planner=planner, steps=6, samples=1, tokens={"temperature": 0}
         )
         assert found["order"][:4] == [0] * 4, dtype
+
+
+@pytest.mark.parametrize("width", [100, 1100])
+def test_predictions_over_a_few_neighbouring_ids_are_told_apart(width):
+    logits = torch.full((5, width), -torch.inf)
+    logits[:, :3] = torch.tensor([[44, 34, 0], [44, 27, 0], [34, 44, 0], [44, 0, 34], [44, 34, 0]])
+    assert Categorical(logits).twins(torch.zeros(5, dtype=torch.long)).tolist() == [0, 1, 2, 3, 0]
+
+
+def test_equally_sure_predictions_of_different_tokens_are_no_twins():
+    logits = 10.0 * torch.nn.functional.one_hot(torch.tensor([5, 37, 69]), 5000)
+    assert Categorical(logits).twins(torch.zeros(3, dtype=torch.long)) is None

@@ -118,7 +118,7 @@ class Categorical(Distribution):
     def twins(self, owners: Tensor) -> Tensor | None:
         if self.precision == torch.float64 or not self.precision.is_floating_point:
             return None
-        return twins(self._outline(), self._log_total, owners, self.precision)
+        return twins(self._outline(), self.argmax(), self._log_total, owners, self.precision)
 
     def under(self, rule: TokenRule) -> "Categorical":
         return self._shaped(rule) if rule else self
@@ -175,9 +175,18 @@ def divergence_of(mine: Tensor, theirs: Tensor) -> Tensor:
     return terms.masked_fill_(mine == -math.inf, 0.0).sum(-1)
 
 
-def outline_of(logits: Tensor) -> Tensor:
-    """The largest logit in each of a few stretches of the vocabulary: enough to tell predictions apart."""
-    return by_block(logits, torch.amax, -(-logits.shape[1] // _OUTLINE_WIDTH))
+def outline_of(logits: Tensor, peaks: Tensor | None = None) -> Tensor:
+    """Enough to tell predictions apart: the largest logit in a few stretches of ids, and in a few combs of them.
+
+    `peaks`, the largest of each short stretch, spares a pass.
+    """
+    if logits.shape[1] <= _OUTLINE_WIDTH:
+        return logits
+    peaks = logits if peaks is None else peaks
+    stretches = by_block(peaks, torch.amax, -(-peaks.shape[1] // _OUTLINE_WIDTH))
+    whole = logits.shape[1] // _OUTLINE_WIDTH
+    combs = logits[:, : whole * _OUTLINE_WIDTH].unflatten(1, (whole, _OUTLINE_WIDTH)).amax(1)
+    return torch.cat([stretches, combs.to(stretches.dtype), logits[:, whole * _OUTLINE_WIDTH :].to(stretches.dtype)], 1)
 
 
 def inverse_cdf(weights: Tensor, uniform: Tensor) -> Tensor:

@@ -26,8 +26,8 @@ class _Shared:
 
     def __init__(self, logits: Tensor, removed: Tensor | None, queue: list[list[Tensor]]) -> None:
         self.blocks, self.queue = Blocks(logits), queue
-        blocks, wide = self.blocks, widest(logits.device)
-        columns = [blocks.peak, blocks.best, blocks.weights.sum(1, keepdim=True, dtype=wide), outline_of(blocks.peaks)]
+        blocks, wide, outline = self.blocks, widest(logits.device), outline_of(logits, self.blocks.peaks)
+        columns = [blocks.peak, blocks.best, blocks.weights.sum(1, keepdim=True, dtype=wide), outline]
         self._summary = Parcel(torch.cat([column.to(wide) for column in columns], 1), queue)
         self._removed = None if removed is None else Parcel(removed, queue)
         self.shaped: dict[tuple[object, ...], Categorical] = {}
