@@ -15,6 +15,7 @@ from hydra._internal.core_plugins import basic_sweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -115,12 +116,20 @@ def resolved(config: DictConfig, key: str) -> Any:
         OmegaConf.set_readonly(config.hydra, False)
 
 
+class _Uncopied(dict[str, Any]):
+    """Hydra copies its whole store of configs for each job, and again the few that it uses. The first is needless."""
+
+    def __deepcopy__(self, memo: Any) -> "_Uncopied":
+        return self
+
+
 @contextmanager
 def app(name: str, ours: Path, theirs: Path | None) -> Iterator[App]:
     """Where both folders have a config of one name, the user's wins."""
     version.setbase("1.3")
     # A folder, since Hydra reads one several times faster than a package.
     search_path = create_config_search_path(f"file://{ours}")
+    ConfigStore.instance().repo = _Uncopied(ConfigStore.instance().repo)
     if theirs:
         search_path.prepend("command-line", f"file://{theirs}", anchor=SearchPathQuery(provider="main"))
     try:
