@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import harness
@@ -11,10 +12,10 @@ from harness.compare.differences import difference
 from harness.compare.objective import objective
 from harness.core.registry import REGISTRY
 from harness.results.quantity import Quantity
-from harness.tuning.tune import tune
 
 _STEPS = 8
 _TRIAL_SAVINGS = {"confidence": 24.3, "halton": 17.5}
+_FITTING = {"samples": 16, "levels": 26}
 _GRID_PLANNERS = ("random", "halton", "confidence")
 _GRID_TEMPERATURES = (1.0, 1.25, 1.5)
 
@@ -23,7 +24,7 @@ def small_tuning() -> Iterator[Row]:
     harness.load_plugins()
     for name in ("hmm", "mixture"):
         target, shipped = {"name": name, "length": 10}, {}
-        tuned = tune(target, steps=3).result
+        tuned = harness.tune(target, steps=3).result
         for entry in REGISTRY.entries("planner"):
             with suppress(harness.HarnessError):
                 result = harness.evaluate(target, planner=entry.name, steps=3, match_steps=True, examples=0)
@@ -46,7 +47,7 @@ def fitted_antiberty() -> Iterator[Row]:
         return
     for planner in ("confidence", "halton", "sampled_confidence"):
         uniform = _evaluate(target, planner=planner)
-        fitted = _evaluate(target, planner=planner, schedule="fitted", profile={"samples": 16, "levels": 26})
+        fitted = _evaluate(target, planner=planner, schedule="fitted", profile=_FITTING)
         saving, trial = Quantity.mean(uniform.per_sample["nll"] - fitted.per_sample["nll"]), _TRIAL_SAVINGS.get(planner)
         low, high = saving.interval()
         yield Row(
@@ -61,7 +62,7 @@ def fitted_antiberty() -> Iterator[Row]:
 def tuned_antiberty() -> Iterator[Row]:
     if (target := _antiberty()) is None:
         return
-    tuned = tune(target, planner="confidence", steps=_STEPS, cache=os.environ.get("CACHE")).result
+    tuned = harness.tune(target, planner="confidence", steps=_STEPS).result
     found, nll = tuned.details["tuning"], objective(tuned).value
     before = found["baselines"][0]["value"]["value"]
     work = f"`tune` on AntiBERTy, K={_STEPS}"
@@ -73,6 +74,29 @@ def tuned_antiberty() -> Iterator[Row]:
         "25% less",
         nll <= 0.75 * before,
     )
+    yield against_grid(target, tuned)
+
+
+def against_grid(target: harness.Target, tuned: harness.Result) -> Row:
+    """The grid is scored on the first 32 of the held-out chains, and its best is chosen there, which flatters it."""
+    grid = {}
+    for planner in _GRID_PLANNERS:
+        fitted = _evaluate(target, planner=planner, schedule="fitted", profile=_FITTING).details["sizes_by_length"]
+        lengths = sorted(fitted, key=int)
+        schedules = {"uniform": "uniform", "fitted": {"name": "fitted", "sizes": fitted[lengths[len(lengths) // 2]]}}
+        for (name, schedule), temperature in product(schedules.items(), _GRID_TEMPERATURES):
+            result = _evaluate(target, planner=planner, schedule=schedule, tokens={"temperature": temperature})
+            grid[f"{planner}, {name} sizes, temperature {temperature}"] = result
+    best = min(grid, key=lambda label: objective(grid[label]).loss)
+    gap = difference(tuned, grid[best])
+    assert gap.amount is not None
+    return Row(
+        f"`tune` on AntiBERTy, K={_STEPS}: nll less the best of a grid of {len(grid)}",
+        f"{gap.amount.value:+.1f} ± {gap.amount.stderr:.1f}",
+        f"{objective(grid[best]).value:.1f}: {best}",
+        "not clearly above",
+        gap.lean <= 0,
+    )
 
 
 def _antiberty() -> harness.Target | None:
@@ -83,4 +107,4 @@ def _antiberty() -> harness.Target | None:
 
 
 def _evaluate(target: harness.Target, **config: Any) -> harness.Result:
-    return harness.evaluate(target, steps=_STEPS, samples=32, examples=0, cache=os.environ.get("CACHE"), **config)
+    return harness.evaluate(target, steps=_STEPS, samples=32, examples=0, **config)
