@@ -4,7 +4,8 @@ from pathlib import Path
 
 from harness import catalog
 from harness.cli.check import check
-from harness.common.errors import HarnessError
+from harness.cli.usage import RUN_COMMANDS
+from harness.common.errors import HarnessError, suggest
 from harness.sweeps import overrides as arguments
 from harness.sweeps.hydra_internals import app, argument_parser
 from harness.sweeps.job import Job
@@ -35,7 +36,9 @@ def launch(command: str | None, argv: list[str]) -> int:
             if hydra.inform(flags, overrides):
                 return 0
             plan = Plan.of(hydra, typed, flags.multirun)
-            if plan.value("command") == "check":
+            if (command := plan.value("command")) not in RUN_COMMANDS:
+                raise HarnessError(f"Unknown command '{command}'. {suggest(str(command), RUN_COMMANDS)}")
+            if command == "check":
                 return check(plan, parsed)
             if plan.is_sweep:
                 return run_sweep(plan)

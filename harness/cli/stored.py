@@ -29,7 +29,7 @@ class ReportOptions(ViewOptions):
 
 def ui(arguments: list[str]) -> None:
     given, tracking = _parse(arguments)
-    options, address = UiOptions(**given), Address.of(TrackingOptions(**tracking))
+    options, address = UiOptions.of(given), Address.of(TrackingOptions(**tracking))
     port = 0 if address.is_server else free_port(options.port)
     store = Store(address, create=False)
     if address.is_server:
@@ -50,7 +50,7 @@ def ui(arguments: list[str]) -> None:
 
 def report(arguments: list[str]) -> None:
     given, tracking = _parse(arguments)
-    options = ReportOptions(**given)
+    options = ReportOptions.of(given)
     formats = tuple(name.strip() for name in options.formats.strip("[]").split(","))
     for name in set(formats) - set(FORMATS):
         raise HarnessError(f"Unknown format '{name}'. {suggest(name, FORMATS)}")

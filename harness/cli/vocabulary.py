@@ -8,13 +8,12 @@ from typing import Any
 
 from harness import catalog
 from harness.cli.stored import ReportOptions, UiOptions
-from harness.cli.usage import TOOLS
+from harness.cli.usage import RUN_COMMANDS, TOOLS
 from harness.common.progress import LOG
 from harness.core.component import Options, type_hints
 from harness.core.registry import GROUPS, KINDS, REGISTRY
 from harness.run import DEFAULTS
 from harness.sweeps.keys import ALL_SECTIONS, TOP_LEVEL
-from harness.sweeps.options import COMMANDS
 from harness.tracking.address import TrackingOptions
 
 _LAUNCHERS = {"joblib": ["joblib"], "submitit": ["submitit_local", "submitit_slurm", "slurm_gpu"]}
@@ -29,7 +28,7 @@ def vocabulary() -> dict[str, Any]:
         "hydra/launcher": [name for package, each in _LAUNCHERS.items() if find_spec(package) for name in each],
     }
     return {
-        "commands": [*COMMANDS, *TOOLS],
+        "commands": [*RUN_COMMANDS, *TOOLS],
         "listed": [*KINDS, *ALL_SECTIONS, "keys", *(name for each in names.values() for name in each)],
         "defaults": DEFAULTS,
         "keys": {

@@ -110,7 +110,9 @@ class Result:
         """Read a result.json, or the one in a folder."""
         file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
         stored = read_json(existing_file(file, "result"), FORMAT, "result")
-        known = {"timing": {}} | {item.name: stored[item.name] for item in fields(cls) if item.name in stored}
+        known: dict[str, Any] = {"timing": {}} | {
+            item.name: stored[item.name] for item in fields(cls) if item.name in stored
+        }
         known |= {key: _restore(known[key]) for key in _NUMBERS if key in known}
         try:
             for key in _QUANTITIES:

@@ -17,10 +17,9 @@ from harness.sweeps.task import command
 from harness.tracking.address import TrackingOptions
 
 TOP_LEVEL: tuple[type[Options], ...] = (Settings, JobOptions)
-COMMAND_SECTIONS = {name: keys for name in NAMES if (keys := command(name).keys)}
-ALL_SECTIONS: dict[str, type[Options]] = SECTIONS | {
-    keys.group: keys for keys in (*COMMAND_SECTIONS.values(), TrackingOptions)
-}
+COMMAND_SECTIONS: dict[str, type[Options]] = {name: keys for name in NAMES if (keys := command(name).keys)}
+ALL_SECTIONS: dict[str, type[Options]] = SECTIONS | {keys.group: keys for keys in COMMAND_SECTIONS.values()}
+ALL_SECTIONS[TrackingOptions.group] = TrackingOptions
 
 
 def defaults(kind: type[Options]) -> dict[str, Any]:

@@ -2,12 +2,9 @@
 
 from typing import Literal
 
-from harness.common.errors import HarnessError, suggest
+from harness.common.errors import HarnessError
 from harness.compare.criterion import Criterion
 from harness.core.component import Options, option
-from harness.sweeps.commands import NAMES
-
-COMMANDS = (*NAMES, "check")
 
 
 class ViewOptions(Options):
@@ -38,8 +35,6 @@ class JobOptions(ViewOptions):
     )
 
     def __post_init__(self) -> None:
-        if self.command not in COMMANDS:
-            raise HarnessError(f"Unknown command '{self.command}'. {suggest(self.command, COMMANDS)}")
         if self.shard >= self.shards:
             raise HarnessError(f"shard={self.shard} must be below shards={self.shards}.")
         if self.shards > 1 and self.command != "evaluate":

@@ -59,7 +59,8 @@ class Receipt:
     def load(cls, file: Path) -> "Receipt":
         stored = read_json(file, FORMAT, "job receipt")
         version = stored.pop("format")
-        receipt = cls(**stored | {"address": Address(**stored["address"])})
+        stored["address"] = Address(**stored["address"])
+        receipt = cls(**stored)
         if version == 1:
             receipt._list_files(file)
         receipt.address = receipt.address.after_move(receipt.folder, file.parent.resolve())

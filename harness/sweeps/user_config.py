@@ -83,7 +83,8 @@ class UserConfig:
                 chosen[group] = name
         first = [each for each in ours if _key(each) in ("keys", *GROUPS)]
         first = [{_key(each): chosen[_key(each)]} if _key(each) in chosen else each for each in first]
-        theirs, last = [], {_key(each): each[_key(each)] for each in ours if _key(each).startswith("override ")}
+        theirs: list[Any] = []
+        last = {_key(each): each[_key(each)] for each in ours if _key(each).startswith("override ")}
         for entry in self.entries or [_SELF]:
             key = _key(entry)
             taken = key in GROUPS or (key == "experiment" and key in map(_key, theirs))

@@ -55,7 +55,7 @@ def for_reading(file: Path) -> tuple[Path, str]:
     """The file itself; or a temporary copy, with the reason, if MLflow would have to change it."""
     if not _revision(file):
         raise TrackingError(f"{file} holds no MLflow store. Run an evaluation first, or set tracking.uri.")
-    older, moves = _older_revision(file), _moves(file)
+    older, moves = _older_revision(file), [move for move in _moves(file) if _exists(move[2])]
     if not older and not moves:
         return file, ""
     folder = tempfile.mkdtemp(prefix="mdm-harness-")
@@ -136,6 +136,7 @@ def _scripts() -> Any:
 def _upgrade(file: Path) -> None:
     from mlflow.db import upgrade
 
+    assert upgrade.callback is not None
     upgrade.callback(uri_of(file))
 
 
@@ -171,7 +172,7 @@ def _relocate(file: Path, moves: list[tuple[str, str, str]]) -> None:
         with closing(sqlite3.connect(file, timeout=60)) as database, database:
             for table, column in _LOCATIONS.items():
                 new = {old: new for where, old, new in moves if where == table}
-                database.create_function("moved", 1, lambda old, new=new: new.get(old, old))  # type: ignore[misc]
+                database.create_function("moved", 1, lambda old, new=new: new.get(old, old))
                 database.execute(f"update {table} set {column} = moved({column})")
 
 

@@ -6,6 +6,7 @@ import re
 import shutil
 import socket
 import time
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -19,6 +20,7 @@ from harness.common.files import digest
 from harness.results.result import strict
 from harness.tracking import database
 from harness.tracking.address import BY_ID, USUAL_EXPERIMENT, Address, TrackingError, scrub
+from harness.tracking.retries import persistently
 
 FORMAT = 1
 """The layout of tags, metrics and artifacts in a store. docs/results.md describes it."""
@@ -26,6 +28,7 @@ PARENT = "mlflow.parentRunId"
 ROLE = "harness.role"
 PROCESS = "harness.process"
 CAUSE = "harness.cause"
+_REQUEST = "harness.request"
 _LONGEST_VALUE = 5000
 Point = tuple[str, float, int]
 
@@ -64,10 +67,13 @@ class Store:
 
     def start(self, name: str, tags: dict[str, str]) -> str:
         tags = {"harness.format": str(FORMAT), PROCESS: this_process(), "mlflow.source.name": "mdm-harness", **tags}
+        tags = _pairs(tags | {_REQUEST: uuid.uuid4().hex})
         with self.guard():
-            return str(
-                self.client.create_run(self.experiment_id, run_name=_cut(name, 240), tags=_pairs(tags)).info.run_id
+            run = persistently(
+                lambda: self.client.create_run(self.experiment_id, run_name=_cut(name, 240), tags=tags),
+                lambda: next(iter(self.find({_REQUEST: tags[_REQUEST]})), None),
             )
+        return str(run.info.run_id)
 
     def log(
         self,
@@ -117,10 +123,7 @@ class Store:
             from mlflow.entities import Dataset, DatasetInput
 
             dataset = Dataset(_cut(name, 240), identity[:8], "code", json.dumps({"tags": _pairs(source)}))
-            try:
-                self.client.log_inputs(run_id, [DatasetInput(dataset)])
-            except Exception:  # Two jobs that add one new dataset at once collide.
-                self.client.log_inputs(run_id, [DatasetInput(dataset)])
+            persistently(lambda: self.client.log_inputs(run_id, [DatasetInput(dataset)]))
 
     def download(self, run_id: str, folder: Path, names: Iterable[str] | None = None) -> None:
         """The run's artifacts, or those of the named ones that it has."""
@@ -183,11 +186,11 @@ class Store:
             # Beside the database, wherever its first user happened to work.
             folder = f"{safe_key(name).replace('/', '_')[:40]}-{digest([file and file.name, name])[:6]}"
             location = (file.parent / database.ARTIFACTS / folder).as_uri() if file else None
-            try:
-                self.client.create_experiment(name, location, {"mlflow.experimentKind": "custom_model_development"})
-            except Exception:
-                if self.client.get_experiment_by_name(name) is None:  # Otherwise another job has just made it.
-                    raise
+            kind = {"mlflow.experimentKind": "custom_model_development"}
+            persistently(
+                lambda: self.client.create_experiment(name, location, kind),
+                lambda: self.client.get_experiment_by_name(name),
+            )
         experiment = self.client.get_experiment_by_name(name)
         if experiment is None and name == USUAL_EXPERIMENT:
             # A reader who names no experiment means the only one in use.

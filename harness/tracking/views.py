@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import urlencode
 
+from harness.tracking.retries import persistently
 from harness.tracking.store import PARENT, ROLE, Store
 
 ERROR, RANK = "error", "rank"
@@ -110,10 +111,7 @@ def _save(store: Store, name: str, state: dict[str, Any]) -> None:
     if len(value) > _LONGEST_TAG:
         return  # The link then leads to MLflow's own charts.
     with store.guard():
-        try:
-            store.client.set_experiment_tag(store.experiment_id, _TAG + name, value)
-        except Exception:  # Two jobs that add one new tag at once collide.
-            store.client.set_experiment_tag(store.experiment_id, _TAG + name, value)
+        persistently(lambda: store.client.set_experiment_tag(store.experiment_id, _TAG + name, value))
     store.experiment_tags[_TAG + name] = value
 
 

@@ -77,6 +77,7 @@ def test_infinity_is_never_logged_as_a_number(cli):
         ("steps=4,8", "Add -m"),
         ("steps 4", "Unknown command"),
         ("profile steps 4", "Write key=value"),
+        ("command=porfile", "Did you mean profile"),
         ("porfile", "Did you mean profile"),
         ("experiment=leaderbord", "Did you mean leaderboard"),
         ("schedule=explicit", "schedule.sizes must be set"),

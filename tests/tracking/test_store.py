@@ -3,6 +3,7 @@ import http.client
 import http.server
 import socket
 import threading
+from collections import defaultdict
 from contextlib import closing, contextmanager
 from itertools import cycle
 from pathlib import Path
@@ -59,18 +60,21 @@ def test_a_deleted_experiment_is_explained(cli):
 
 
 @contextmanager
-def flaky(server, refuses):
-    """A proxy for the real server, which answers with the status that `refuses(path)` gives, if any."""
+def flaky(server, refuses, forwards=False):
+    """A proxy for the real server, which answers with the status that `refuses(path)` gives, if any.
+
+    With `forwards`, a refused request has taken effect all the same.
+    """
 
     class Proxy(http.server.BaseHTTPRequestHandler):
         def forward(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             status, answer = refuses(self.path), b"{}"
-            if not status:
+            if not status or forwards:
                 with closing(http.client.HTTPConnection(server.removeprefix("http://"))) as real:
                     real.request(self.command, self.path, body, {"Content-Type": self.headers.get("Content-Type", "")})
                     response = real.getresponse()
-                    status, answer = response.status, response.read()
+                    status, answer = (status, answer) if status else (response.status, response.read())
             self.send_response(status)
             self.send_header("Content-Length", str(len(answer)))
             self.end_headers()
@@ -95,11 +99,18 @@ def no_pauses(monkeypatch):
 
 @pytest.mark.xdist_group("server")
 def test_a_busy_server_is_asked_again(cli, server, no_pauses):
-    answers = cycle([429, 503, 503, None])
-    with flaky(server, lambda path: path != "/health" and next(answers)) as uri:
+    answers = defaultdict(lambda: cycle([429, 429, 503, 503, None]))
+    with flaky(server, lambda path: path != "/health" and next(answers[path])) as uri:
         outcome = cli(*TINY, f"tracking.uri={uri}", "tracking.experiment=busy")
     assert outcome.code == 0, outcome.err
     assert list(harness.load_runs(uri=server, experiment="busy")["kl"]) == [results()[0]["metrics"]["kl"]["value"]]
+
+
+@pytest.mark.xdist_group("server")
+def test_a_run_that_was_made_despite_a_503_is_not_made_twice(cli, server, no_pauses):
+    with flaky(server, lambda path: "create" in path and 503, forwards=True) as uri:
+        assert cli(*TINY, f"tracking.uri={uri}", "tracking.experiment=once").code == 0
+    assert [run.info.status for run in runs(uri=server, experiment="once")] == ["FINISHED"]
 
 
 @pytest.mark.xdist_group("server")
