@@ -39,6 +39,6 @@ class LearnedPlanner(harness.Planner):
         around = pad(ranks, (1, 1), value=ranks.shape[1])
         better = (around[:, :-2] < ranks).double() + (around[:, 2:] < ranks).double()
         share = step.masked.sum(1, keepdim=True).double() / step.generate.sum(1, keepdim=True)
-        features = (1.0, confidence, better, known[:, :-2] + known[:, 2:], share)
+        features = (torch.ones_like(share), confidence, better, known[:, :-2] + known[:, 2:], share)
         odds = sum((weight * feature for weight, feature in zip(self.weights, features, strict=True)), self.haste)
         return torch.as_tensor(odds).sigmoid().masked_fill(ranks == 0, 1.0) * step.candidates

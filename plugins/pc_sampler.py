@@ -32,12 +32,12 @@ class PcSamplerPlanner(harness.DrawPlanner):
         listed = self._read(ids) if self.frequencies else dict.fromkeys(range(ids), 1.0)
         counts[list(listed)] = torch.tensor(list(listed.values()), dtype=torch.float64).clamp(min=1)
         prepared = copy.copy(self)
-        prepared._surprise = (max(sum(listed.values()), 1) / counts).log()
+        prepared.surprise = (max(sum(listed.values()), 1) / counts).log()
         return prepared
 
     def score_draws(self, step: harness.Step, draws: harness.Draws) -> Tensor:
         # In logarithms, since exp(-decay offset) soon falls below the tolerance for ties.
-        calibrated = (draws.log_prob.exp() * draws.look_up(self._surprise)).clamp(max=self.cap)
+        calibrated = (draws.log_prob.exp() * draws.look_up(self.surprise)).clamp(max=self.cap)
         return calibrated.log() - self.decay * draws.at(step.offsets)
 
     def _read(self, ids: int) -> dict[int, float]:
@@ -52,4 +52,4 @@ class PcSamplerPlanner(harness.DrawPlanner):
         return counts
 
     def __post_init__(self) -> None:
-        self._surprise = torch.ones(1, dtype=torch.float64)
+        self.surprise = torch.ones(1, dtype=torch.float64)

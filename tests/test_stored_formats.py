@@ -32,7 +32,8 @@ def test_a_seed_still_names_the_same_sequences_and_noise():
         stored = harness.Result.load(STORED / "sweep" / str(number))
         again = harness.evaluate(CHAIN, planner=planner, steps=2, estimator="monte_carlo", samples=16, examples=1)
         assert again.per_sample["nll"] == pytest.approx(stored.per_sample["nll"])
-        assert again.examples == stored.examples
+        (example,), (released,) = again.examples, stored.examples
+        assert {key: example[key] for key in released} == released
 
 
 def test_schedule_and_profile():

@@ -42,7 +42,7 @@ class Denoiser(Component):
         """
         raise NotImplementedError
 
-    def passes(self) -> int:
+    def calls_per_prediction(self) -> int:
         """The calls that one prediction is known to take, such as 2 with guidance. The loop counts the real ones."""
         return 1
 

@@ -79,7 +79,7 @@ class Wrapped(NetworkDenoiser):
             return Network.around(self.model.eval().to(self.device), self._forward, convention, self.device)
         return Network(self._forward, convention, self.device, _ASSUMED_PARAMETERS)
 
-    def passes(self) -> int:
+    def calls_per_prediction(self) -> int:
         return self.declared_passes or 1
 
     def report(self, ran: Tensor, tokens: Tensor) -> None:

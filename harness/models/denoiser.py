@@ -71,9 +71,9 @@ class NetworkDenoiser(Denoiser):
 
     def report(self, ran: Tensor, tokens: Tensor) -> None:
         """[B] whether each row was run, and how many of its tokens, the frame included."""
-        report_work(calls=self.passes() * ran, rounds=ran, tokens=tokens)
+        report_work(calls=self.calls_per_prediction() * ran, rounds=ran, tokens=tokens)
 
-    def passes(self) -> int:
+    def calls_per_prediction(self) -> int:
         return 2 if self.guidance else 1
 
     def offers(self) -> tuple[str, ...]:
@@ -90,11 +90,11 @@ class NetworkDenoiser(Denoiser):
         return f"target.kv_cache={self.kv_cache}" if self.kv_cache in ("prefix", "dual") else None
 
     def work(self, length: int) -> int:
-        return self.passes() * self.network.work(length)
+        return self.calls_per_prediction() * self.network.work(length)
 
     def memory(self, length: int) -> int:
         cached = 0 if self.kv_cache == "none" else length * self.network.cache_bytes
-        return self.passes() * (self.network.memory(length) + cached)
+        return self.calls_per_prediction() * (self.network.memory(length) + cached)
 
     def free_memory(self) -> int | None:
         return free_memory(self.network.devices)

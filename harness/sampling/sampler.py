@@ -111,7 +111,7 @@ class Sampler:
     @property
     def calls_per_step(self) -> int | None:
         """As far as traits tell; None with probes. The loop counts the real ones."""
-        return None if self.planner.probes else self.denoiser.passes()
+        return None if self.planner.probes else self.denoiser.calls_per_prediction()
 
     def work(self, width: int) -> int:
         """Roughly how many nanoseconds a step takes for one sequence."""

@@ -138,9 +138,7 @@ class PretrainedTarget(FileTarget, ModelOptions):
             )
         if length > (self.longest() or length):
             key = "length" if self.length else "gen_length"
-            raise HarnessError(
-                f"target.{key}={length} is more than the model takes, {self.longest()}."
-            )
+            raise HarnessError(f"target.{key}={length} is more than the model takes, {self.longest()}.")
 
         def blanks(start: int, stop: int) -> Sequences:
             return Sequences.unpadded(

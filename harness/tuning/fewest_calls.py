@@ -36,7 +36,7 @@ def fewest_calls(
         return None
 
     search, finalists = search_at(start)
-    most = int(judge.problem.pool.lengths.max()) * judge.problem.sampler.denoiser.passes()
+    most = int(judge.problem.pool.lengths.max()) * judge.problem.sampler.denoiser.calls_per_prediction()
     best, failed, enough, calls = None, 0, most + 1, start
     while True:
         if _within(finalists[0], tolerance):

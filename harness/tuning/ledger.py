@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from harness.common.files import check_format, digest, write_atomically
-from harness.common.progress import advance
+from harness.common.progress import advance, progress
 from harness.core.cost import Meter, charge, metered
 from harness.core.denoiser import Denoiser
 from harness.core.state import State
@@ -49,10 +49,16 @@ class Ledger:
         finally:
             self.limit = outer
 
-    def show_progress(self) -> None:
-        """Move the bar that is open now, however deep inside other work a call is made."""
-        context = copy_context()
-        self._report = lambda calls: context.run(advance, calls)
+    @contextmanager
+    def showing(self, description: str) -> Iterator[None]:
+        """A bar of the calls that are left. It moves however deep inside other work a call is made."""
+        with progress(description, self.left, at_most=True):
+            quiet, context = self._report, copy_context()
+            self._report = lambda calls: context.run(advance, calls)
+            try:
+                yield
+            finally:
+                self._report = quiet
 
     def spend(self, calls: float) -> None:
         self.spent += calls
@@ -64,7 +70,7 @@ class Ledger:
         def charged(method: Callable[..., Any]) -> Callable[..., Any]:
             def call(_: None, state: State, *arguments: Any) -> Any:
                 rows = len(state.tokens)
-                if rows * denoiser.passes() > self.left:
+                if rows * denoiser.calls_per_prediction() > self.left:
                     raise Spent
                 with Meter(rows).running() as work:
                     answer = method(state, *arguments)

@@ -61,7 +61,7 @@ class Search:
 
     @property
     def _steps(self) -> int:
-        return max(1, self.calls // self.judge.problem.sampler.denoiser.passes())
+        return max(1, self.calls // self.judge.problem.sampler.denoiser.calls_per_prediction())
 
     def _entrants(self) -> Iterator[Candidate]:
         tokens, own = self.current.tokens, self.current.planner

@@ -12,7 +12,7 @@ import torch
 from harness import catalog
 from harness.common.errors import HarnessError, Unavailable
 from harness.common.files import digest
-from harness.common.progress import announce_calls, collect_notices, notify, progress
+from harness.common.progress import announce_calls, collect_notices, notify
 from harness.compare.criterion import ERROR, parse_rank_by
 from harness.compare.differences import difference
 from harness.compare.objective import objective
@@ -67,11 +67,11 @@ def run_tuning(
             racing_estimator.check(problem)
         work = problem.sampler.denoiser.work(problem.pool.width) + 50 * problem.pool.width
         budget = _budget(options, calls, work)
-        current = Candidate(run.planner, run.schedule, max(1, calls // problem.sampler.denoiser.passes()), run.tokens)
+        steps = max(1, calls // problem.sampler.denoiser.calls_per_prediction())
+        current = Candidate(run.planner, run.schedule, steps, run.tokens)
         accepted()
         announce_calls(budget, work, "Search", at_most=True)
-        with ledger.allowing(budget), progress("Searching", budget, at_most=True):
-            ledger.show_progress()
+        with ledger.allowing(budget), ledger.showing("Searching"):
             first = int(np.clip(budget / calls / 250, 4, 256))
             replays = getattr(run.estimator, "replays", None) or int(np.clip(budget / calls / 2000, 1, 16))
             judge = Judge(problem, ledger, options.objective, racing_estimator, first, replays)

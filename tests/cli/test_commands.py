@@ -186,6 +186,8 @@ SMALLER = {
     "schedules": "steps=16",
     "worst_case": "steps=8 samples=32",
     "leaderboard": "target=parity target.length=4",
+    "leaderboard_long": "target=markov target.length=4 steps=2 samples=8 planner=random,threshold",
+    "leaderboard_antiberty": "target.data=heavy.txt given.prefix=116 steps=2 planner=halton,threshold",
     "neural": "train.updates=2 train.measurements=1 target.length=4 steps=2",
     "real_model": "target.data=chain.txt steps=2 planner=random,halton examples=0",
     "sudoku": "train.updates=2 train.measurements=1 train.width=8 samples=4 steps=2 planner=random,confidence",

@@ -106,17 +106,21 @@ def test_device_map(family, device_map):
     assert_reference(tiny.write(family) | {"device_map": device_map}, family)
 
 
+@pytest.fixture
+def bitsandbytes(monkeypatch):
+    """Its AVX-512 kernel needs layers at least 64 wide, and the reference checkpoints are narrower."""
+    monkeypatch.setattr(pytest.importorskip("bitsandbytes").nn.modules, "has_avx512bf16", lambda: False)
+
+
 @pytest.mark.parametrize(("quantization", "error"), [("8bit", 0.1), ("4bit", 0.6)])
-def test_quantised_weights_give_nearby_logits(quantization, error):
-    pytest.importorskip("bitsandbytes")
+def test_quantised_weights_give_nearby_logits(bitsandbytes, quantization, error):
     logits = logits_of(tiny.write("llada") | {"quantization": quantization}, IDS)
     assert 1e-3 < (logits - torch.tensor(FAMILIES["llada"]["logits"])).abs().mean() < error
     with pytest.raises(harness.HarnessError, match=r"target\.quantization.*smallest"):
         logits_of(tiny.write("llada") | {"quantization": {"quant_method": "smallest"}}, IDS)
 
 
-def test_a_checkpoint_that_is_stored_quantised():
-    pytest.importorskip("bitsandbytes")
+def test_a_checkpoint_that_is_stored_quantised(bitsandbytes):
     from harness.models import llada, pretrained
 
     expected = logits_of(tiny.write("llada") | {"quantization": "4bit"}, IDS)

@@ -26,7 +26,7 @@ def add_regret(problem: Problem, result: Result) -> None:
     assert problem.length is not None
     sampler, space = problem.sampler, problem.target.space()
     assert space.length is not None
-    calls = math.ceil(result.metrics["calls"].value / sampler.denoiser.passes() - 1e-9)
+    calls = math.ceil(result.metrics["calls"].value / sampler.denoiser.calls_per_prediction() - 1e-9)
     if not sampler.planner.is_self_paced():
         steps = sampler.horizon(problem.length)
     elif problem.mean_calls and calls <= problem.mean_calls:

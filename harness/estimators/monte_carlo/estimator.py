@@ -90,11 +90,10 @@ def _announce(problem: Problem, tasks: Tasks, sequences: int) -> int:
     sides = 1 if tasks.replays else 2
     passes = [(sampler, tasks.replays + tasks.draws), *((each, sides * count) for each, count in tasks.ratios)]
     serial_runs = tasks.serial + problem.target.calls_per_token() * (1 + tasks.draw_log_prob)
-    calls = sum(count * each.horizon(longest) * (each.calls_per_step or 1) for each, count in passes)
-    calls = sequences * (calls + serial_runs * float(lengths.mean()))
-    certain = sampler.fixed_sizes(longest) is not None and sampler.horizon(int(lengths.min())) == sampler.horizon(
-        longest
-    )
+    stepped = sum(count * each.horizon(longest) * (each.calls_per_step or 1) for each, count in passes)
+    calls = sequences * (stepped + serial_runs * float(lengths.mean()))
+    equal_steps = sampler.horizon(int(lengths.min())) == sampler.horizon(longest)
+    certain = sampler.fixed_sizes(longest) is not None and equal_steps
     what = "Evaluation" if sampler.calls_per_step else "Evaluation, not counting probes, whose number varies"
     announce_calls(calls, sampler.denoiser.work(problem.pool.width), what, at_most=not certain)
     return sequences * (sum(count for _, count in passes) + serial_runs)

@@ -2,10 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from tests.estimators.exact.test_exact import SAMPLERS
 
 import harness
 from tests import brute
+from tests.estimators.exact.test_exact import SAMPLERS
 from tests.support import REFERENCE, REFERENCE_TABLE, assert_follows, assert_within_error, keywords, table
 
 CASES = [case for case in REFERENCE["table"]["cases"] if "e_fact" in case]
