@@ -29,7 +29,7 @@ _TARGETS: list[Config] = [
     {"name": "markov", "length": 8, "stay": 0.99},
     {"name": "markov", "length": 6, "vocab_size": 3, "stay": 0.7},
     {"name": "hmm", "length": 8},
-    {"name": "hmm", "length": 10, "seed": 1},
+    {"name": "hmm", "length": 10, "states": 3, "noise": 0.05},
     {"name": "mixture", "length": 8},
     {"name": "mixture", "length": 10, "seed": 1},
     {"name": "blocks", "length": 8, "block_size": 2},

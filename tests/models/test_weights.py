@@ -106,28 +106,34 @@ def test_device_map(family, device_map):
     assert_reference(tiny.write(family) | {"device_map": device_map}, family)
 
 
-@pytest.fixture
-def bitsandbytes(monkeypatch):
-    """Its AVX-512 kernel needs layers at least 64 wide, and the reference checkpoints are narrower."""
-    monkeypatch.setattr(pytest.importorskip("bitsandbytes").nn.modules, "has_avx512bf16", lambda: False)
+def write_wide(folder="model", weights=None, **config):
+    """LLaDA at width 64, below which bitsandbytes' AVX-512 kernels fail or give wrong values."""
+    pytest.importorskip("bitsandbytes")
+    shapes = {name: [2 * size for size in shape] for name, shape in FAMILIES["llada"]["tensors"].items()}
+    shapes |= {f"model.transformer.{end}.weight": [32, 64] for end in ("wte", "ff_out")}
+    weights = weights or tiny.weights_of("llada", shapes)
+    return tiny.write("llada", folder, weights, d_model=64, mlp_hidden_size=128, **config)
 
 
 @pytest.mark.parametrize(("quantization", "error"), [("8bit", 0.1), ("4bit", 0.6)])
-def test_quantised_weights_give_nearby_logits(bitsandbytes, quantization, error):
-    logits = logits_of(tiny.write("llada") | {"quantization": quantization}, IDS)
-    assert 1e-3 < (logits - torch.tensor(FAMILIES["llada"]["logits"])).abs().mean() < error
+def test_quantised_weights_give_nearby_logits(quantization, error):
+    target = write_wide()
+    plain = logits_of(target, IDS)
+    assert 1e-3 < (logits_of(target | {"quantization": quantization}, IDS) - plain).abs().mean() < error
     with pytest.raises(harness.HarnessError, match=r"target\.quantization.*smallest"):
-        logits_of(tiny.write("llada") | {"quantization": {"quant_method": "smallest"}}, IDS)
+        logits_of(target | {"quantization": {"quant_method": "smallest"}}, IDS)
 
 
-def test_a_checkpoint_that_is_stored_quantised(bitsandbytes):
+def test_a_checkpoint_that_is_stored_quantised(monkeypatch):
     from harness.models import llada, pretrained
 
-    expected = logits_of(tiny.write("llada") | {"quantization": "4bit"}, IDS)
+    # Weights that bitsandbytes has packed for AVX-512 do not come back whole from state_dict().
+    monkeypatch.setattr(pytest.importorskip("bitsandbytes").nn.modules, "has_avx512bf16", lambda: False)
+    expected = logits_of(write_wide() | {"quantization": "4bit"}, IDS)
     model = pretrained._loaded[0][1]
     weights = {llada.FAMILY.theirs(name): tensor.clone() for name, tensor in model.state_dict().items()}
     settings = model.config.quantization_config.to_dict() | {"llm_int8_skip_modules": ["model.transformer.ff_out"]}
-    target = tiny.write("llada", "small", weights, quantization_config=settings)
+    target = write_wide("small", weights, quantization_config=settings)
     assert torch.equal(logits_of(target, IDS), expected)
     with pytest.raises(harness.HarnessError, match="stored quantised"):
         logits_of(target | {"quantization": "8bit"}, IDS)
