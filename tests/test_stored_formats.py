@@ -13,6 +13,7 @@ import harness
 from harness.results.journal import Journal
 from harness.results.profile import Profile
 from harness.sweeps.receipt import Receipt, job_receipts
+from harness.tuning.ledger import Ledger
 from tests.cli.helpers import artifacts, runs
 from tests.support import FIXTURES
 
@@ -84,3 +85,8 @@ def test_a_runs_folder_with_a_receipt_of_format_2(cli):
     assert artifacts(runs()[0]) == {"result.json", "config.yaml"}
     assert cli("--config-dir", "run", "hydra.run.dir=again").code == 0
     assert harness.Result.load("again")["kl"].value == pytest.approx(harness.Result.load("run")["kl"].value)
+
+
+def test_a_saved_trial_of_a_search():
+    ledger = Ledger(FIXTURES / "trials_1")
+    assert (ledger.once(["halton", 0], work=None), ledger.spent) == ({"losses": [1.5, 2.5]}, 6)

@@ -34,11 +34,6 @@ class Gap:
         return 1 if low > 0 else -1 if high < 0 else 0
 
 
-def critical_value(degrees: float, comparisons: int = 1) -> float:
-    """How many standard errors make a difference clear, if its terms are not skewed."""
-    return Quantity(0.0, 1.0, "estimate", dof=degrees).interval(_level(comparisons))[1]
-
-
 def subtract(first: Measure, second: Measure) -> Gap | None:
     """Paired by sequence where possible. None if both are infinite."""
     value = first.quantity.value - second.quantity.value

@@ -1,4 +1,3 @@
-import json
 import math
 from pathlib import Path
 
@@ -9,17 +8,20 @@ from scipy import stats
 
 import harness
 from harness.common.errors import HarnessError
-from harness.compare.criterion import Criterion
+from harness.compare.criterion import DEFAULT, Criterion
 from harness.compare.differences import difference
 from harness.compare.objective import check_rank_by, objective
 from harness.compare.ranking import rank
-from harness.compare.significance import critical_value
-from harness.report.tables.data_rows import ranking_rows
+from harness.report.tables.data_rows import rows_of
 from harness.report.terminal import print_comparison, print_result
 from harness.results.quantity import Quantity
 from harness.results.record import RunRecord
 from harness.results.scores import scores_of
 from tests.report.made import bound, made, printed, scored
+
+
+def ranking_rows(records, criterion=DEFAULT):
+    return rows_of(rank(records, criterion))
 
 
 def rows(*records, **criterion):
@@ -140,7 +142,6 @@ def test_an_exact_value_has_no_sampling_error_although_it_has_scores():
 def test_students_t_decides_with_a_correction_for_the_number_of_runs(count, others):
     spread = np.linspace(-1, 1, count)
     needed = stats.t.ppf(1 - 0.025 / math.comb(2 + others, 2), count - 1)
-    assert critical_value(count - 1, math.comb(2 + others, 2)) == pytest.approx(needed)
     far = [made(f"far {number}", kl=1000 + number) for number in range(others)]
     for share, verdict, place in ((0.99, "no clear difference", 1), (1.01, "worse", 2)):
         first = 5 + noise(0, count)
@@ -182,7 +183,7 @@ def test_ties_and_unknown_errors():
     runs = made("a", kl=0.3), made("b", kl=0.1 + 0.2), made("c", kl=math.inf), made("d", kl=math.inf)
     found = [(row["rank"], row["worst_rank"], row["verdict"]) for row in ranking_rows(runs)]
     assert found == [(1, 1, None), (1, 1, "equal"), (3, 3, "worse"), (3, 3, "worse")]
-    assert json.loads(json.dumps(ranking_rows(runs), allow_nan=False))[2]["value"] == "inf"
+    assert ranking_rows(runs)[2]["value"] == math.inf
     assert rows(runs[0], made("e", kl=np.array([9.0])))["e"]["verdict"] == "no standard error"
     assert rows(runs[0], made("f", kl=Quantity(9.0, 0.0, "estimate")))["f"]["rank"] == 1
 

@@ -17,7 +17,6 @@ from harness.report.tables.rankings import notes
 from harness.results.notation import is_bound
 from harness.results.quantity import Quantity
 from harness.results.record import RunRecord, flatten
-from harness.results.result import strict
 
 if TYPE_CHECKING:
     import pandas
@@ -51,11 +50,6 @@ def run_rows(records: Sequence[RunRecord]) -> list[dict[str, Any]]:
             row |= flatten({"sizes": result.sizes, "config": result.config})
         rows.append(row)
     return rows
-
-
-def ranking_rows(records: Sequence[RunRecord], criterion: Criterion = DEFAULT) -> list[dict[str, Any]]:
-    """The rows of every ranking, in strict JSON's types: infinity is the string "inf"."""
-    return strict(rows_of(rank(records, criterion)))
 
 
 def rows_of(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
