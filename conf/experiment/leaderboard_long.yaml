@@ -9,7 +9,7 @@ estimator:
   replays: 8
 steps: 8
 match_steps: true
-samples: 128
+samples: 512
 examples: 0
 replay_budget: 0
 hydra:

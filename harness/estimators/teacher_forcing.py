@@ -83,12 +83,16 @@ class _Split:
 
 
 def pointwise_dependence(target: Target, sequences: Sequences, positions: Tensor) -> np.ndarray:
-    """[B] the mean over `positions` [B, J] of KL(pi(x_i | all others), pi(x_i | given)), whose expectation is D."""
-    start, total = sequences.revealing(), torch.zeros(len(positions), dtype=torch.float64)
+    """[B, 2] means over `positions` [B, J], each with expectation D.
+
+    They are KL(pi(x_i | all others), pi(x_i | given)), and the difference of those laws' entropies.
+    """
+    start, total = sequences.revealing(), torch.zeros(len(positions), 2, dtype=torch.float64)
     for column in positions.T:
         alone = column[:, None] == torch.arange(sequences.tokens.shape[1])
         others = State(sequences.tokens, torch.zeros_like(alone), sequences.generate, sequences.present).hide(alone)
-        total += target.conditionals(others, alone).kl(target.conditionals(start, alone))
+        informed, blind = target.conditionals(others, alone), target.conditionals(start, alone)
+        total += torch.stack([informed.kl(blind), blind.entropy() - informed.entropy()], 1)
     return (total / positions.shape[1]).numpy()
 
 

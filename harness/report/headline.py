@@ -35,9 +35,7 @@ def conclusion(rankings: Sequence[Ranking]) -> str:
         if rankings[0].budget is None:
             cause = f"{rankings[0].criterion.cost} were not recorded"
         return f"On {where}, no run can be ranked: {cause.rstrip('.')}."
-    # A cost that only a few self-paced runs happen to share is no part of the answer.
-    most = max(len(ranking.rows) for ranking in ranked)
-    contests = [ranking for ranking in ranked if len(ranking.rows) > max(1, most / 2)]
+    contests = _well_attended(ranked)
     if len(contests) == 1:
         cheaper = against_cheaper(contests[0], rankings)
         aside = ""
@@ -51,6 +49,12 @@ def conclusion(rankings: Sequence[Ranking]) -> str:
     ends = [ranked[0], ranked[-1]][: len(ranked)]
     readings = [f"{_name(each.rows[0], each)} has {reading(*_first(each))} at {budget_text(each)}" for each in ends]
     return f"On {where}, {', and '.join(readings)}."
+
+
+def _well_attended(rankings: Sequence[Ranking]) -> list[Ranking]:
+    """A cost that only a few self-paced runs happen to share is no part of the answer."""
+    most = max(len(ranking.rows) for ranking in rankings)
+    return [ranking for ranking in rankings if len(ranking.rows) > max(1, most / 2)]
 
 
 def _variant_conclusion(group: Sequence[Variant]) -> str:
@@ -132,7 +136,7 @@ def _winners(contests: Sequence[Ranking], rankings: Sequence[Ranking]) -> str:
 
 def _overall(rankings: Sequence[Ranking]) -> str:
     targets = count(len({ranking.target for ranking in rankings}), "target")
-    contests = [ranking for ranking in rankings if len(ranking.ranked) > 1]
+    contests = [each for group in contests_of(rankings) for each in _well_attended(group) if len(each.ranked) > 1]
     if not contests:
         values = sorted((each for each in rankings if each.ranked), key=lambda each: each.rows[0].objective.value)
         if len({each.metric for each in values}) != 1:

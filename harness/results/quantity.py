@@ -48,9 +48,8 @@ class Quantity:
         if count < 2:
             return cls(mean, None, kind, note)
         if is_constant(values):
-            unseen = f"all {count} samples gave this value; {UNSEEN}"
-            stderr = 1.5 * (reach or max(abs(mean), 1.0)) / count
-            return cls(mean, stderr, kind, "; ".join(filter(None, [note, unseen])), count - 1)
+            note = "; ".join(filter(None, [note, f"all {count} samples gave this value"]))
+            return cls(mean, 0.0, kind, note, count - 1).allowing_for_unseen(reach or max(abs(mean), 1.0))
         spread = float(values.std(ddof=1))
         skew = float((((values - mean) / spread) ** 3).mean()) / math.sqrt(count)
         return cls(mean, spread / math.sqrt(count), kind, note, count - 1, skew)
@@ -62,6 +61,15 @@ class Quantity:
             return cls.mean(totals, kind)
         value = float(totals.sum() / counts.sum())
         return replace(cls.mean(value + (totals - value * counts) / counts.mean(), kind), value=value)
+
+    def allowing_for_unseen(self, reach: float = 1.0) -> "Quantity":
+        """A mean of n terms, whose two standard errors allow for an outcome of probability 3/n that differs by `reach`.
+
+        Random orders and positions spread the terms even if no rare sequence was drawn, so a spread proves nothing.
+        """
+        if self.stderr is None or self.dof is None or self.stderr >= (least := 1.5 * reach / (self.dof + 1)):
+            return self
+        return replace(self, stderr=least, note="; ".join(filter(None, [self.note, UNSEEN])), skew=0.0)
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form. Only a sampled value has `dof` and `skew`."""

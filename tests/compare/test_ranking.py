@@ -96,12 +96,12 @@ def test_results_of_the_first_release_are_ranked_by_their_tightest_bound():
 
 
 def test_a_paired_difference_of_real_runs_is_scipys():
-    hmm, options = {"name": "hmm", "length": 24}, {"estimator": "monte_carlo", "samples": 40}
+    hmm, options = {"name": "hmm", "length": 24}, {"estimator": "monte_carlo", "samples": 200}
     worse, better = (run(hmm, planner, **options).result for planner in ("confidence", "halton"))
     row = rows(RunRecord("a", worse), RunRecord("b", better))["confidence"]
     test = stats.ttest_rel(scores_of(worse, "kl"), scores_of(better, "kl"))
     assert row["difference"] / row["difference_stderr"] == pytest.approx(test.statistic)
-    assert (row["basis"], row["pairs"], row["verdict"], row["rank"]) == ("paired", 40, "worse", 2)
+    assert (row["basis"], row["pairs"], row["verdict"], row["rank"]) == ("paired", 200, "worse", 2)
 
 
 def test_pairing_does_not_cancel_the_allowance_for_unseen_outcomes():

@@ -74,5 +74,5 @@ def support_dependence(problem: Problem) -> float:
     total = 0.0
     for sequences, log_weights in support_batches(problem):
         positions = sequences.generate.nonzero()[:, 1].reshape(len(log_weights), -1)
-        total += float(np.exp(log_weights) @ pointwise_dependence(problem.target, sequences, positions))
+        total += float(np.exp(log_weights) @ pointwise_dependence(problem.target, sequences, positions)[:, 0])
     return total

@@ -35,7 +35,7 @@ class Divergences:
             joint = None if self.sampler.outside_algorithm else self._add_joint()
             if single:
                 self._put("kl", joint)
-                metrics["tv"] = Quantity.mean(-np.expm1(-np.maximum(values["kl"], 0)))
+                metrics["tv"] = Quantity.mean(-np.expm1(-np.maximum(values["kl"], 0))).allowing_for_unseen()
             else:
                 self._put("kl", self._ceiling(joint), "upper_bound")
             if metrics.get("kl_joint") == Quantity.exact(0.0):
@@ -112,3 +112,5 @@ class Divergences:
         widest = int(self.problem.pool.lengths.max()) * math.log(self.problem.target.space().vocab_size or math.e)
         terms = self.values[name] if terms is None else terms
         put_mean(self.result, name, terms, kind, note, widest if self.entropy is None else None)
+        if self.entropy is not None:
+            self.result.metrics[name] = self.result.metrics[name].allowing_for_unseen()

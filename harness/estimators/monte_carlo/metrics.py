@@ -8,6 +8,7 @@ import numpy as np
 from harness.estimators.contract import Problem
 from harness.estimators.monte_carlo.costs import add_costs
 from harness.estimators.monte_carlo.divergences import Divergences
+from harness.estimators.monte_carlo.entropy_form import blend
 from harness.estimators.monte_carlo.kl_lower import FEWEST_SAMPLES, kl_lower_bound
 from harness.estimators.monte_carlo.passes import Tasks
 from harness.estimators.teacher_forcing import add_padded
@@ -35,9 +36,10 @@ def summarise(problem: Problem, tasks: Tasks, parts: list[Part], exact_entropy: 
         Divergences(problem, result, entropy).add(tasks.replays)
     _add_parallel_cost(values, result)
     add_costs(problem, parts, result)
-    for name in ("dependence", "diversity"):
-        if name in values:
-            put_mean(result, name, values[name])
+    if "dependence" in values:
+        result.metrics["dependence"] = Quantity.mean(blend(*values["dependence"].T)).allowing_for_unseen()
+    if "diversity" in values:
+        result.metrics["diversity"] = Quantity.mean(values["diversity"])
     if "removed_mass" in values:
         share = Quantity.ratio(values["removed_mass"], values["length"])
         result.metrics["removed_mass"] = replace(share, note="probability a token on special ids, before renormalising")

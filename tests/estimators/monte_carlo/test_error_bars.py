@@ -91,3 +91,14 @@ def test_calls_are_exact_only_if_no_sequence_could_take_others():
         assert fixed[name] == harness.Quantity.exact(count)
         assert (paced[name].value, paced[name].kind, paced[name].stderr > 0) == (count, "estimate", True)
     assert fixed["seconds"].value > 0
+
+
+def test_the_spread_of_random_orders_does_not_hide_rare_sequences():
+    """Three seeds in four draw no sequence that ever changes its token."""
+    config = {"target": {"name": "markov", "length": 10, "stay": 0.999}, "given": {"prefix": 1}, "steps": 3}
+    exact = harness.evaluate(estimator="exact", **config)
+    for seed in range(8):
+        result = harness.evaluate(estimator={"name": "monte_carlo", "replays": 1}, samples=32, seed=seed, **config)
+        for name in ("e_fact", "nll", "dependence"):
+            low, high = result[name].interval()
+            assert low <= exact[name].value <= high < low + 1
