@@ -13,7 +13,7 @@ from harness.compare.objective import objective
 from harness.core.registry import REGISTRY
 from harness.results.quantity import Quantity
 
-_STEPS = 8
+_STEPS, _HELD_OUT = 8, 192
 _TRIAL_SAVINGS = {"confidence": 24.3, "halton": 17.5}
 _FITTING = {"samples": 16, "levels": 26}
 _GRID_PLANNERS = ("random", "halton", "confidence")
@@ -46,16 +46,15 @@ def fitted_antiberty() -> Iterator[Row]:
     if (target := _antiberty()) is None:
         return
     for planner in ("confidence", "halton", "sampled_confidence"):
-        uniform = _evaluate(target, planner=planner)
-        fitted = _evaluate(target, planner=planner, schedule="fitted", profile=_FITTING)
+        uniform = _evaluate(target, planner=planner, samples=_HELD_OUT)
+        fitted = _evaluate(target, planner=planner, samples=_HELD_OUT, schedule="fitted", profile=_FITTING)
         saving, trial = Quantity.mean(uniform.per_sample["nll"] - fitted.per_sample["nll"]), _TRIAL_SAVINGS.get(planner)
-        low, high = saving.interval()
         yield Row(
             f"schedule=fitted on AntiBERTy, {planner}, K={_STEPS}, from 16 chains",
             f"nll {fitted['nll'].value:.1f}, saving {saving.value:.1f} ± {saving.stderr:.1f}",
             f"{uniform['nll'].value:.1f}, uniform sizes",
-            f"not clearly below {trial}" if trial else "clearly above 0",
-            high >= trial if trial else low > 0,
+            f"{trial}" if trial else "clearly above 0",
+            saving.value >= trial if trial else saving.interval()[0] > 0,
         )
 
 
@@ -101,10 +100,10 @@ def against_grid(target: harness.Target, tuned: harness.Result) -> Row:
 
 def _antiberty() -> harness.Target | None:
     if not (chains := os.environ.get("CHAINS")):
-        print("| Skipped: set CHAINS to a file of at least 200 antibody heavy chains | | | | |")
+        print("| Skipped: set CHAINS to a file of at least 250 antibody heavy chains | | | | |")
         return None
     return harness.make("target", "antiberty", data=chains)
 
 
-def _evaluate(target: harness.Target, **config: Any) -> harness.Result:
-    return harness.evaluate(target, steps=_STEPS, samples=32, examples=0, **config)
+def _evaluate(target: harness.Target, samples: int = 32, **config: Any) -> harness.Result:
+    return harness.evaluate(target, steps=_STEPS, samples=samples, examples=0, **config)

@@ -12,7 +12,7 @@ estimator:
   replays: 1
 steps: 6
 match_steps: true
-samples: 16
+samples: 32
 examples: 0
 replay_budget: 0
 hydra:

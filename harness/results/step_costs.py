@@ -14,6 +14,7 @@ from harness.results.quantity import Quantity
 from harness.theory.pair_costs import Grid, best_sizes, excess, step_errors
 
 FORMAT = 1
+_PREDICTED = "predicted from the step costs, not measured; for an adaptive planner it can be far too high"
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class StepCosts:
             sizes = best_sizes(step_errors(rest, self.grid, blocks), len(others))
             tables = step_errors(pairs, self.grid, blocks)
             savings.append(excess(tables, others) - excess(tables, sizes))
-        return Quantity.mean(np.array(savings), note="predicted from the step costs", reach=1e-12)
+        return Quantity.mean(np.array(savings), note=_PREDICTED, reach=1e-12)
 
     def save(self, path: Path) -> None:
         buffer = io.BytesIO()
