@@ -173,7 +173,8 @@ class Corpus:
             return body.lack
         return HarnessError(
             f"{self.source.path} has no reference answers to score. Set target.column if it has, or generate "
-            f"from its prompts with estimator=generate or `mdm-harness sample`."
+            f"from its prompts with estimator=generate or `mdm-harness sample`. A pretrained model can also be its "
+            f"own reference: target.reference=model."
         )
 
     def _check_length(self, prompt: int, body: int) -> None:

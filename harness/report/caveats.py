@@ -12,6 +12,10 @@ from harness.results.result import Result
 
 MOST_CAVEATS = 3
 FORECAST = "† rests on a forecast of how far more replays could lower a bound, not on a proof."
+_NOTHING_TO_RANK = (
+    "To rank runs, give reference answers (target.column), add a scorer such as judge, "
+    "or compare with the model's own law (target.reference=model)."
+)
 NEXT_STEP = "To "
 """How a notice starts if it says what to type next."""
 _ROUTINE = ("The exact estimator was not used", "is the slowest setting", "Lengths differ", "each is used once")
@@ -75,7 +79,9 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
         yield FORECAST
     if any(row.rank != row.worst_rank for row in rows):
         yield "A rank such as 1-3 spans the places that a run may hold, at 95% for all pairs."
-    if any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
+    if rows and not any(row.value for row in rows):
+        yield _NOTHING_TO_RANK
+    elif any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
         yield "- is not ranked: the run has no value or no recorded cost, or only a floor."
     if seeds := sorted({len(row.entry.by_seed) for row in rows} - {1}):
         yield f"Runs that differ only in their seed are one row: a mean of up to {seeds[-1]}."

@@ -41,3 +41,12 @@ def test_special_tokens_in_a_prompt_give_what_the_chat_template_does():
     assert chat.examples[0]["tokens"] == by_hand["tokens"] and by_hand["tokens"].count(CHAT_IDS["<|startoftext|>"]) == 1
     assert chat.examples[0]["replay"]["pieces"][-8:] == ["", "Ç", "a", *["<|endoftext|>"] * 5]
     assert sum(chat.examples[0]["replay"]["nats"]) == pytest.approx(chat.per_sample["nll"][0])
+
+
+def test_a_sweep_over_prompts_alone_says_how_to_get_a_ranking(cli):
+    Path("prompts.txt").write_text("Hi\nWhy?\n")
+    target = ["target=llada", f"target.model={write_chat()['model']}", "target.data=prompts.txt", "target.gen_length=4"]
+    sweep = ["-m", *target, "target.chat=true", "steps=2", "planner=confidence,halton"]
+    unranked = cli(*sweep, "estimator=generate").out
+    assert "no run can be ranked" in unranked and "target.reference=model" in unranked
+    assert " kl " in cli(*sweep, "target.reference=model").out.splitlines()[0]
