@@ -5,6 +5,7 @@ import torch
 
 import harness
 from harness.core.state import State
+from harness.denoisers.checkpoint import Checkpoint
 
 pytest.importorskip("transformers")
 import transformers
@@ -92,6 +93,6 @@ def test_the_small_transformer():
     harness.train(target, train={"path": "small", "updates": 2})
     denoiser, state = harness.make("denoiser", "checkpoint", path="small").bind(target), ragged([[0, 3, 3, 2, 1, 3]], 3)
     distribution, inside = denoiser.look(state, state.masked, BOTH)
-    head = harness.denoisers.checkpoint.Checkpoint.load(denoiser._file).model.head
+    head = Checkpoint.load(denoiser._file).model.head
     torch.testing.assert_close(head(inside["hidden"][state.masked]).log_softmax(1).double(), distribution.log_probs())
     torch.testing.assert_close(inside["attention"].sum(2), torch.ones(1, 6))

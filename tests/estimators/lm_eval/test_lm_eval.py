@@ -10,6 +10,7 @@ import harness
 from tests.models.tiny_families import write_chat
 
 lm_eval = pytest.importorskip("lm_eval")
+TaskManager = pytest.importorskip("lm_eval.tasks").TaskManager
 
 LETTERS = "abc. "
 DOCUMENTS = [
@@ -89,7 +90,7 @@ def test_likelihoods_are_the_samplers_own(config):
 
 
 def test_a_sampler_is_a_model_for_lm_evals_own_evaluator(config):
-    tasks = lm_eval.tasks.TaskManager(include_path="tasks", include_defaults=False).load(["choose"])
+    tasks = TaskManager(include_path="tasks", include_defaults=False).load(["choose"])
     found = lm_eval.evaluate(harness.lm_eval_model(**config), tasks)
     answers = found["samples"]["choose"][2]["filtered_resps"]
     assert [math.exp(log_prob) for log_prob, _ in answers] == pytest.approx([0.05**2, 0.8**2, 0.8 * 0.05])
