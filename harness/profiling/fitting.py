@@ -5,32 +5,29 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from filelock import FileLock
 
-from harness.common.errors import HarnessError, Unavailable
+from harness.common.errors import HarnessError
 from harness.common.files import digest
-from harness.common.progress import collect_notices, notify, progress
+from harness.common.progress import notify
 from harness.core.planner import ScorePlanner
 from harness.core.schedule import Schedule
 from harness.estimators.contract import Problem
-from harness.estimators.exact.estimator import exact_result
 from harness.estimators.teacher_forcing import knows_conditionals
 from harness.profiling.analysis import analyse
 from harness.profiling.estimate import ProfileOptions, default_budget, default_samples
+from harness.profiling.saving import checked_saving
 from harness.profiling.step_costs import measure_costs
 from harness.provenance import source_digest
 from harness.results.profile import Profile
 from harness.results.quantity import Quantity
 from harness.results.step_costs import StepCosts
-from harness.sampling.loop import replay
 from harness.sampling.pacing import Pacing
 from harness.schedules.curves import UniformSchedule
 from harness.schedules.fitted import OptimalSchedule
 from harness.schedules.for_planner import PlannerSchedule
 
-_ENUMERATION_SECONDS, _CHECK_SECONDS = 10.0, 2.0
-_CHECK_SEQUENCES = 256
+_ENUMERATION_SECONDS = 10.0
 _FEWEST_LEVELS, _MOST_LEVELS, _MOST_ASKED_LEVELS = 16, 128, 24
 
 
@@ -53,14 +50,19 @@ def fit_schedule(
         notify("profile.path and profile.method are about random order, so schedule=fitted did not use them.")
     costs = find_costs(problem, options, cache)
     uniform = Pacing(UniformSchedule(), steps, sampler.planner.block_length).fixed_sizes(costs.grid.blocks)
-    fitted = schedule.measured(costs)
-    saving = _checked_saving(problem, fitted) or costs.saving(uniform)
+    checked = checked_saving(problem, schedule.measured(costs), costs)
+    saving = checked.nats if checked else costs.saving(uniform)
+    if checked:
+        costs = replace(costs, fitted_on=costs.fitted_on | checked.checked_on)
     if not sampler.has_likelihood and saving.kind != "exact":
         notify("This planner has no likelihood. Its sizes were fitted on the true tokens' cost where it reveals.")
     if saving.value <= 1e-12:
         notify("schedule=fitted is no better than uniform sizes here, so those are used.")
         return schedule.measured(costs, saving, uniform=True)
-    _say_if_no_gain(saving)
+    if checked or sampler.planner.reads == "nothing":
+        _say_if_no_gain(saving)
+    else:
+        notify("The fitted sizes were not checked, and may be worse than uniform ones. Sweep schedule=uniform,fitted.")
     return schedule.measured(costs, saving)
 
 
@@ -124,32 +126,6 @@ def _with_finite_costs(problem: Problem) -> Problem:
         return problem
     notify("Greedy, top-k and top-p make every schedule's error infinite, so sizes are fitted without them.")
     return replace(problem, sampler=replace(problem.sampler, tokens=tokens.untruncated()))
-
-
-def _checked_saving(problem: Problem, fitted: Schedule) -> Quantity | None:
-    """By running both schedules, where that is cheap: for an adaptive planner the step costs are approximate."""
-    target = problem.target
-    if not (knows_conditionals(target) and target.has_fresh_draws()):
-        return None
-    request = replace(problem.request, count=_CHECK_SEQUENCES, fitting=True, seed=problem.request.seed + 2**40)
-    pair = [
-        replace(problem, sampler=replace(problem.sampler, schedule=schedule).prepared(), request=request)
-        for schedule in (UniformSchedule(), fitted)
-    ]
-    with suppress(Unavailable), collect_notices():
-        before, after = (exact_result(each, _CHECK_SECONDS).metrics["kl"].value for each in pair)
-        if np.isfinite(before + after):
-            return Quantity.exact(before - after, "in kl")
-    sampler, pool = pair[0].sampler, pair[0].pool
-    if not sampler.has_likelihood or 2 * len(pool) * sampler.steps * sampler.work(pool.width) > _CHECK_SECONDS * 1e9:
-        return None
-    savings = []
-    with progress("Checking the sizes", 2 * len(pool)):
-        for span in pool.spans(pair[0].rows_per_batch):
-            batch = pool.batch(*span)
-            old, new = (replay(each.sampler, batch, each.noise(batch, "check")).log_probs.sum(1) for each in pair)
-            savings.append((new - old).numpy())
-    return Quantity.mean(np.concatenate(savings), note="in one replay's nll, on fresh sequences")
 
 
 def _say_if_no_gain(saving: Quantity | None) -> None:

@@ -4,6 +4,7 @@ import io
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from harness.common.errors import HarnessError
 from harness.common.files import check_format, write_atomically
 from harness.results.quantity import Quantity
-from harness.theory.pair_costs import Grid, best_sizes, excess, step_errors
+from harness.theory.pair_costs import Grid, best_sizes, excess, pooled_pairs, step_errors
 
 FORMAT = 1
 _PREDICTED = "predicted from the step costs, not measured; for an adaptive planner it can be far too high"
@@ -28,14 +29,18 @@ class StepCosts:
     fitted_on: frozenset[int] = frozenset()
     """Digests of the file records behind it."""
 
+    @cached_property
+    def pooled(self) -> np.ndarray:
+        return pooled_pairs(self.pairs, self.grid)
+
     def sizes(self, blocks: Sequence[int], steps: int) -> list[int]:
-        return best_sizes(step_errors(self.pairs.mean(0), self.grid, blocks), steps)
+        return best_sizes(step_errors(self.pooled, self.grid, blocks), steps)
 
     def saving(self, others: list[int]) -> Quantity:
         """The nats that the best sizes save on `others`. Each fold is scored with sizes fitted on the rest."""
         blocks, savings = self.grid.blocks, []
         for fold, pairs in enumerate(self.pairs):
-            rest = np.delete(self.pairs, fold, 0).mean(0) if len(self.pairs) > 1 else pairs
+            rest = pooled_pairs(np.delete(self.pairs, fold, 0), self.grid) if len(self.pairs) > 1 else pairs
             sizes = best_sizes(step_errors(rest, self.grid, blocks), len(others))
             tables = step_errors(pairs, self.grid, blocks)
             savings.append(excess(tables, others) - excess(tables, sizes))

@@ -11,6 +11,9 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+_NEIGHBOURHOOD = 2.0
+"""The standard deviation, in cells, of a local average."""
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -71,6 +74,26 @@ def pair_costs(totals: np.ndarray, grid: Grid) -> np.ndarray:
     pairs += pairs.transpose(0, 2, 1)
     pairs[:, cells, cells] = (across[:, 1:] + across[:, :-1]) / (seen[1:] + seen[:-1]).clip(min=1)
     return pairs
+
+
+def pooled_pairs(folds: np.ndarray, grid: Grid) -> np.ndarray:
+    """The mean of [folds, cells, cells] pair costs, each moved towards its neighbours as far as noise explains the gap.
+
+    The best sizes seek out entries that are low by chance. Where the folds agree nothing moves, so real edges stay.
+    """
+    if len(folds) < 2:
+        return folds[0]
+    cells, same_block = np.arange(folds.shape[1]), grid.block_of[:, None] == grid.block_of
+    near = np.exp(-(((cells[:, None] - cells) / _NEIGHBOURHOOD) ** 2) / 2) * same_block
+
+    def average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        weights = weights / weights.sum(1, keepdims=True)
+        return weights @ values @ weights.T
+
+    gaps = folds - average(folds, near * np.diff(grid.cuts))
+    noise, spread = average(gaps.var(0, ddof=1) / len(folds), near), average(gaps.mean(0) ** 2, near)
+    by_chance = np.divide(noise, spread, out=np.ones_like(noise), where=spread > noise)
+    return folds.mean(0) - by_chance * gaps.mean(0)
 
 
 def step_errors(pairs: np.ndarray, grid: Grid, blocks: Sequence[int]) -> list[np.ndarray]:

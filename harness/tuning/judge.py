@@ -149,7 +149,7 @@ class Judge:
             problem = replace(self.problem, request=request, sampler=sampler)
             small = can_enumerate(problem, levels * (levels if sampler.outside_algorithm else 1), _EXACT_SECONDS)
             costs = measure_costs(problem, levels, small and problem.target.support_size() <= 8 * count)
-            return {"blocks": costs.grid.blocks, "cuts": costs.grid.cuts, "pairs": costs.pairs.mean(0).tolist()}
+            return {"blocks": costs.grid.blocks, "cuts": costs.grid.cuts, "pairs": costs.pooled.tolist()}
 
         found = self._attempt([candidate.planner.config(), tokens.options(), "step costs", levels], measure)
         return StepCosts(Grid(tuple(found["blocks"]), tuple(found["cuts"])), np.array([found["pairs"]]), count, 0)

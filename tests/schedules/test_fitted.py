@@ -12,6 +12,7 @@ from harness.profiling import fitting
 from harness.results.step_costs import StepCosts
 from harness.run import Run
 from harness.theory.optimal import optimal_sizes
+from harness.theory.pair_costs import Grid, pooled_pairs
 from harness.theory.profile import factorization_error
 from tests.support import FIXTURES
 
@@ -92,10 +93,71 @@ def test_it_says_when_it_is_no_better_than_uniform():
 class Sticky(harness.Denoiser):
     """The true conditionals of a Markov chain, on records whose law the harness does not know."""
 
+    law = "markov"
+
     def predict(self, state, where):
-        chain = harness.make("target", "markov", length=where.shape[1])
+        chain = harness.make("target", self.law, length=where.shape[1])
         everywhere = state.present | True
         return chain.conditionals(replace(state, masked=~state.known, generate=everywhere, present=everywhere), where)
+
+
+class Mixed(Sticky):
+    law = "mixture"
+
+
+def distinct_records(law, length, count):
+    target = harness.make("target", law, length=length)
+    drawn = harness.sample(target, planner="left_to_right", steps=length, samples=count)
+    return harness.Records(list(dict.fromkeys(tuple(each["tokens"]) for each in drawn)), target.space().vocab_size)
+
+
+def digests(result):
+    return {int(name, 16) for name in result.details["fitted_on"]}
+
+
+@pytest.mark.parametrize(("denoiser", "uniform"), [(Sticky, False), (Mixed, True)])
+def test_an_adaptive_planners_saving_is_measured_on_further_records(denoiser, uniform, tmp_path):
+    records = distinct_records(denoiser.law, 24, 900)
+    config = {"denoiser": denoiser, "planner": "confidence", "steps": 3, "samples": 900, "examples": 0}
+    found = harness.evaluate(records, schedule="fitted", profile={"samples": 100}, cache=tmp_path, **config)
+    costs, details = StepCosts.load(next(tmp_path.glob("step_costs/*.npz"))), found.details["fitted_schedule"]
+    spare = digests(found) - costs.fitted_on
+    assert (len(costs.fitted_on), len(spare)) == (100, 100)
+    assert len(found.per_sample["id"]) == len(records.records) - 200
+    assert not digests(found) & {records.records[number].digest for number in found.per_sample["id"]}
+    # In both cases the step costs alone would choose wrongly.
+    assert (costs.saving([8, 8, 8]).value > 0) == uniform
+    assert (details["uniform"], found.sizes == [8, 8, 8]) == (uniform, uniform)
+    others = harness.Records(
+        [each.tokens for each in records.records if each.digest in spare], records.space().vocab_size
+    )
+    schedules = ("uniform", {"name": "explicit", "sizes": costs.sizes([24], 3)})
+    before, after = (harness.evaluate(others, schedule=each, **config)["nll"].value for each in schedules)
+    assert details["saving"]["value"] == pytest.approx(before - after, abs=1e-9)
+
+
+@pytest.mark.parametrize(("count", "samples", "steps"), [(20, None, 3), (20, 19, 3), (200, 8, 16)])
+def test_sizes_that_cannot_be_checked_say_so_and_cost_no_more_records(count, samples, steps, monkeypatch):
+    monkeypatch.setattr(StepCosts, "saving", lambda costs, others: harness.Quantity(1.0, 0.01, "estimate"))
+    records = harness.Records([each.tokens for each in distinct_records("markov", 24, 600).records[:count]], 2)
+    config = {"denoiser": Sticky, "planner": "confidence", "steps": steps, "examples": 0}
+    found = harness.evaluate(records, schedule="fitted", profile={"samples": samples}, **config)
+    assert "were not checked" in " ".join(found.notices)
+    assert len(digests(found)) == (samples or count // 2)
+
+
+def test_pooling_removes_noise_and_keeps_edges_and_blocks():
+    grid, rng = Grid.of([20, 12]), np.random.default_rng(0)
+    ranks, same_block = np.arange(32), grid.block_of[:, None] == grid.block_of
+    truth = np.exp(-np.abs(ranks[:, None] - ranks) / 8) * same_block
+    truth[0, 1] = truth[1, 0] = 30.0
+    np.testing.assert_allclose(pooled_pairs(np.stack([truth] * 8), grid), truth, atol=1e-12)
+    noise = rng.normal(size=(8, 32, 32)) * same_block
+    folds = truth + noise + noise.transpose(0, 2, 1)
+    pooled = pooled_pairs(folds, grid)
+    assert ((pooled - truth) ** 2).mean() < 0.4 * ((folds.mean(0) - truth) ** 2).mean()
+    assert pooled[0, 1] == pytest.approx(30, abs=1.5)
+    assert not pooled[~same_block].any()
 
 
 @pytest.mark.parametrize("block_length", [None, 12])
