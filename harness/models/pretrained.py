@@ -20,7 +20,7 @@ from harness.models.options import ModelOptions
 from harness.models.rows import Convention
 from harness.models.token_ids import TokenIds
 from harness.models.tokenizer import TokenizerEncoder, VocabularyEncoder, has_tokenizer, load_tokenizer
-from harness.models.weights import Placement, load_family, translate
+from harness.models.weights import Placement, avoid_unfit_kernels, load_family, translate
 
 _LENGTH_KEYS = ("max_sequence_length", "model_length", "max_position_embeddings", "n_positions")
 _loaded: list[tuple[object, Any]] = []
@@ -204,6 +204,7 @@ class Pretrained:
                 model = load_family(self.origin, self.family, self.config, placement)
             else:
                 model = load_by_class(self.origin, options.auto_class, placement)
+            avoid_unfit_kernels(model)
             if self.adapter:
                 apply_adapter(model, self.adapter, self.family)
             _loaded.append((key, model))

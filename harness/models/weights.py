@@ -94,6 +94,14 @@ def load_family(origin: Origin, family: Family, config: Config, placement: Place
     return model.eval()
 
 
+def avoid_unfit_kernels(model: Any) -> None:
+    """bitsandbytes' 4-bit kernel for AVX-512 raises unless a layer is made of whole tiles. Others do without it."""
+    for layer in model.modules():
+        if getattr(layer, "support_avx512bf16_for_cpu", False):
+            block = layer.weight.quant_state.blocksize if layer.weight.quant_state else 64
+            layer.support_avx512bf16_for_cpu = layer.in_features % block == 0 and layer.out_features % 32 == 0
+
+
 def translate(family: Family, config: Config) -> Any:
     try:
         return family.translate(config)

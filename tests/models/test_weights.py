@@ -107,7 +107,7 @@ def test_device_map(family, device_map):
 
 
 def write_wide(folder="model", weights=None, **config):
-    """LLaDA at width 64, below which bitsandbytes' AVX-512 kernels fail or give wrong values."""
+    """LLaDA at width 64, which bitsandbytes' AVX-512 kernel serves."""
     pytest.importorskip("bitsandbytes")
     shapes = {name: [2 * size for size in shape] for name, shape in FAMILIES["llada"]["tensors"].items()}
     shapes |= {f"model.transformer.{end}.weight": [32, 64] for end in ("wte", "ff_out")}
@@ -122,6 +122,23 @@ def test_quantised_weights_give_nearby_logits(quantization, error):
     assert 1e-3 < (logits_of(target | {"quantization": quantization}, IDS) - plain).abs().mean() < error
     with pytest.raises(harness.HarnessError, match=r"target\.quantization.*smallest"):
         logits_of(target | {"quantization": {"quant_method": "smallest"}}, IDS)
+
+
+@pytest.mark.parametrize(("width", "hidden"), [(32, 96), (48, 64)])
+def test_4_bit_logits_are_those_of_the_rounded_weights_at_any_width(width, hidden, monkeypatch):
+    bitsandbytes = pytest.importorskip("bitsandbytes")
+    # No layer here fits the AVX-512 kernel, so it must not run, whatever the CPU.
+    monkeypatch.setattr(bitsandbytes.nn.modules, "has_avx512bf16", lambda: True)
+    sizes, config = {32: width, 64: hidden}, {"d_model": width, "mlp_hidden_size": hidden}
+    shapes = {name: [sizes[size] for size in shape] for name, shape in FAMILIES["llada"]["tensors"].items()}
+    shapes |= {f"model.transformer.{end}.weight": [32, width] for end in ("wte", "ff_out")}
+    weights, codec = tiny.weights_of("llada", shapes), bitsandbytes.functional
+    found = logits_of(tiny.write("llada", "model", weights, **config) | {"quantization": "4bit"}, IDS)
+    for name, weight in weights.items():
+        if ".blocks." in name and weight.ndim == 2:
+            weights[name] = codec.dequantize_4bit(*codec.quantize_4bit(weight, quant_type="nf4"))
+    expected = logits_of(tiny.write("llada", "rounded", weights, **config), IDS)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
 
 
 def test_a_checkpoint_that_is_stored_quantised(monkeypatch):
