@@ -16,6 +16,9 @@ _NOTHING_TO_RANK = (
     "To rank runs, give reference answers (target.column), add a scorer such as judge, "
     "or compare with the model's own law (target.reference=model)."
 )
+_NO_LIKELIHOOD = (
+    "These planners have no likelihood. Rank them with estimator=generate and a scorer such as token_accuracy or judge."
+)
 NEXT_STEP = "To "
 """How a notice starts if it says what to type next."""
 _ROUTINE = ("The exact estimator was not used", "is the slowest setting", "Lengths differ", "each is used once")
@@ -80,7 +83,8 @@ def ranking_caveats(rankings: Sequence[Ranking]) -> Iterator[str]:
     if any(row.rank != row.worst_rank for row in rows):
         yield "A rank such as 1-3 spans the places that a run may hold, at 95% for all pairs."
     if rows and not any(row.value for row in rows):
-        yield _NOTHING_TO_RANK
+        reasons = (row.entry.result.unavailable.get("nll", "") for row in rows)
+        yield _NO_LIKELIHOOD if all(why.startswith("not applicable") for why in reasons) else _NOTHING_TO_RANK
     elif any(row.rank is None and not (row.value and row.objective.reason) for row in rows):
         yield "- is not ranked: the run has no value or no recorded cost, or only a floor."
     if seeds := sorted({len(row.entry.by_seed) for row in rows} - {1}):

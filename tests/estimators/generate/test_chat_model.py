@@ -50,3 +50,14 @@ def test_a_sweep_over_prompts_alone_says_how_to_get_a_ranking(cli):
     unranked = cli(*sweep, "estimator=generate").out
     assert "no run can be ranked" in unranked and "target.reference=model" in unranked
     assert " kl " in cli(*sweep, "target.reference=model").out.splitlines()[0]
+
+
+def test_planners_without_a_likelihood_are_pointed_to_scorers_alone(cli):
+    Path("pairs.jsonl").write_text('{"q": "Hi", "a": "yes"}\n{"q": "Why?", "a": "no"}\n')
+    target = ["target=llada", f"target.model={write_chat()['model']}", "target.data=pairs.jsonl", "target.gen_length=4"]
+    sweep = ["-m", *target, "target.prompt_column=q", "target.column=a", "steps=2", "planner=p2,remdm"]
+    unranked = cli(*sweep).out
+    assert "no likelihood" in unranked and "target.reference=model" not in unranked
+    assert (
+        "token_accuracy" in cli(*sweep, "estimator=generate", "estimator.scorers=[token_accuracy]").out.splitlines()[0]
+    )
