@@ -31,7 +31,7 @@ from harness.tuning.ledger import CountedRun, Ledger
 from harness.tuning.options import TuneOptions
 from harness.tuning.search import Search
 
-_DEFAULT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 1000, 40, 10**6
+_DEFAULT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 900, 40, 10**6
 """The search's calls, in units of `steps`."""
 _DEFAULT_SECONDS = 30
 _ORACLE_ENTRIES = 4**10
