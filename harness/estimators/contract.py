@@ -34,6 +34,8 @@ class Problem:
     journal: Journal = field(default_factory=Journal)
     estimate_profile: Callable[[], Profile] | None = None
     """Gives the target's profile, estimated if need be on sequences that no schedule was fitted on."""
+    only_to_compare: bool = False
+    """Only the error and the calls will be read, so passes that serve neither can be left out."""
     _pools: list[tuple[Request, Pool]] = field(default_factory=list, repr=False)
     """Shared with copies of this problem, so that a file is read once for each request."""
 

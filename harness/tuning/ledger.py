@@ -115,9 +115,10 @@ class Ledger:
 @dataclass(frozen=True)
 class CountedRun(Run):
     ledger: Ledger = field(default_factory=Ledger)
+    only_to_compare: bool = False
 
     def bare_problem(self) -> Problem:
-        problem = super().bare_problem()
+        problem = replace(super().bare_problem(), only_to_compare=self.only_to_compare)
         return replace(
             problem, sampler=replace(problem.sampler, denoiser=self.ledger.counting(problem.sampler.denoiser))
         )

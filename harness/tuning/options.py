@@ -14,6 +14,6 @@ class TuneOptions(Options):
         None, "find the fewest calls that keep the objective within this, in place of the best within `steps`"
     )
     calls: int | None = option(
-        None, "the most denoiser calls of the search; by default 900 times `steps`, or more if cheap", at_least=1
+        None, "the most denoiser calls of the search; by default 1,000 times `steps`, or more if cheap", at_least=1
     )
     planners: list[Any] = option([], "names, or dicts of a name and options; by default all that are registered")

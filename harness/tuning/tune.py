@@ -31,7 +31,7 @@ from harness.tuning.ledger import CountedRun, Ledger
 from harness.tuning.options import TuneOptions
 from harness.tuning.search import Search
 
-_DEFAULT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 900, 40, 10**6
+_DEFAULT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 1000, 40, 10**6
 """The search's calls, in units of `steps`."""
 _DEFAULT_SECONDS = 30
 _ORACLE_ENTRIES = 4**10
@@ -169,7 +169,7 @@ def _as_run(run: Run, candidate: Candidate, match_steps: bool = False) -> Run:
 
 
 def _baselines(
-    run: Run,
+    run: CountedRun,
     current: Candidate,
     winner: Candidate,
     result: Result,
@@ -179,6 +179,7 @@ def _baselines(
 ) -> list[dict[str, Any]]:
     """The winner's gain over the run's own sampler, over LLaDA's default and, if there is one, over the oracle."""
     by_error = run.estimator.needs_answers
+    run = replace(run, only_to_compare=rank_by == ERROR)
     # LLaDA decodes greedily, which makes the error infinite.
     tokens = type(run.tokens)(temperature=1.0 if by_error else 0.0)
     calls = round(result.metrics["calls"].value + 0.49) if "calls" in result.metrics else current.steps

@@ -72,6 +72,17 @@ def test_on_records_it_keeps_to_its_calls_and_reports_on_others():
     assert current["value"]["value"] == pytest.approx(before["nll"].value)
 
 
+def test_the_report_takes_one_run_of_each_sampler():
+    records, estimator = chains(), {"name": "monte_carlo", "replays": 1}
+    config = {"denoiser": harness.wrap(Watched(), mask_id=2), "steps": 4, "samples": 40, "estimator": estimator}
+    found = tune(records, planner="confidence", tune={"calls": 800, "planners": ["halton"]}, examples=0, **config)
+    details = found.result.details["tuning"]
+    assert details["calls"] - details["search_calls"] == 3 * 40 * 4
+    llada = harness.evaluate(records, planner="sampled_confidence", schedule="llada", **config)
+    assert details["baselines"][1]["value"]["value"] == pytest.approx(llada["nll"].value)
+    assert details["baselines"][1]["calls"] == llada["calls"].value
+
+
 def test_no_held_out_record_reaches_the_search(monkeypatch):
     records, asked = chains(40), []
     sequences = harness.Records.sequences

@@ -56,6 +56,8 @@ class MonteCarloEstimator(Estimator):
             if not sampler.has_likelihood:
                 replays, ratios = 0, stand_ins(sampler, min(replays, _RATIO_REPLAYS), problem.pool.width)
             draws, known = 1 if target.space().vocab_size is None else 2, target.provides("log_prob")
+            if problem.only_to_compare and replays and not known:
+                draws = 0
             return Tasks(replays, draws, False, not has_profile, known, ratios=ratios if known else [])
         if sampler.deterministic:
             replays = 1
