@@ -30,25 +30,35 @@ class Saving:
 
 def checked_saving(problem: Problem, fitted: Schedule, costs: StepCosts) -> Saving | None:
     """None if only the prediction from `costs` is to be had, or that is as good."""
-    target, sampler = problem.target, problem.sampler
-    toy = knows_conditionals(target) and target.has_fresh_draws()
+    toy = knows_conditionals(problem.target) and problem.target.has_fresh_draws()
+    count = _sequences_to_replay(problem, costs, toy)
+    if not toy and count < _FEWEST_SEQUENCES:
+        return None
+    samplers = [replace(problem.sampler, schedule=schedule).prepared() for schedule in (UniformSchedule(), fitted)]
+
+    def both(sequences: int) -> list[Problem]:
+        request = _unseen(problem, costs, sequences)
+        return [replace(problem, sampler=sampler, request=request) for sampler in samplers]
+
     if toy:
         with suppress(Unavailable), collect_notices():
-            pair = _both(problem, fitted, _unseen(problem, costs, _MOST_SEQUENCES))
-            before, after = (exact_result(each, _QUICK_SECONDS).metrics["kl"].value for each in pair)
+            before, after = (exact_result(each, _QUICK_SECONDS).metrics["kl"].value for each in both(_MOST_SEQUENCES))
             if np.isfinite(before + after):
                 return Saving(Quantity.exact(before - after, "in kl"))
+    return _replayed(both(count)) if count >= _FEWEST_SEQUENCES else None
+
+
+def _sequences_to_replay(problem: Problem, costs: StepCosts, toy: bool) -> int:
+    sampler, length, levels = problem.sampler, costs.grid.cuts[-1], len(costs.grid.cuts) - 1
     if not sampler.has_likelihood:
-        return None
-    calls_each = 2 * min(sampler.steps, costs.grid.cuts[-1])
-    if toy and _MOST_SEQUENCES * calls_each * sampler.work(costs.grid.cuts[-1]) <= _QUICK_SECONDS * 1e9:
-        count = _MOST_SEQUENCES
-    elif sampler.planner.reads == "nothing":
-        return None
-    else:
-        # No more steps than the measurement took.
-        count = min(costs.sequences * min(calls_each, len(costs.grid.cuts) - 1) // calls_each, _MOST_SEQUENCES)
-    return _replayed(_both(problem, fitted, _unseen(problem, costs, count))) if count >= _FEWEST_SEQUENCES else None
+        return 0
+    calls_each = 2 * min(sampler.steps, length)
+    if toy and _MOST_SEQUENCES * calls_each * sampler.work(length) <= _QUICK_SECONDS * 1e9:
+        return _MOST_SEQUENCES
+    if sampler.planner.reads == "nothing":
+        return 0
+    # No more steps than the measurement took.
+    return min(costs.sequences * min(calls_each, levels) // calls_each, _MOST_SEQUENCES)
 
 
 def _unseen(problem: Problem, costs: StepCosts, count: int) -> Request:
@@ -58,13 +68,6 @@ def _unseen(problem: Problem, costs: StepCosts, count: int) -> Request:
         return replace(request, seed=request.seed + 2**40)
     barred = request.exclude or (lambda record: False)
     return replace(request, spare_half=True, exclude=lambda record: record in costs.fitted_on or barred(record))
-
-
-def _both(problem: Problem, fitted: Schedule, request: Request) -> list[Problem]:
-    return [
-        replace(problem, sampler=replace(problem.sampler, schedule=schedule).prepared(), request=request)
-        for schedule in (UniformSchedule(), fitted)
-    ]
 
 
 def _replayed(pair: list[Problem]) -> Saving | None:

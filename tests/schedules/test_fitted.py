@@ -170,7 +170,7 @@ def test_unequal_lengths_with_prompts_gain_on_held_out_records(block_length):
     for length, sizes in found.details["sizes_by_length"].items():
         assert (sum(sizes), len(sizes)) == (int(length), 6)
         assert set(range(12, int(length), 12) if block_length else ()) <= set(accumulate(sizes))
-    scored, fitted_on = found.per_sample["id"], {int(name, 16) for name in found.details["fitted_on"]}
+    scored, fitted_on = found.per_sample["id"], digests(found)
     assert len(scored) > 100 and fitted_on
     assert not fitted_on & {records.records[number].digest for number in scored}
     uniform = harness.evaluate(records, **config).per_sample
